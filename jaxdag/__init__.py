@@ -1,0 +1,29 @@
+"""Bayesian learning of causal graphs, on JAX. Start with `jaxdag.fit`."""
+
+import importlib.metadata as _metadata
+
+from jaxdag._errors import CandidateWarning, ConvergenceWarning, InputError
+from jaxdag._fit import fit, local_score
+from jaxdag._mcmc.levels import Levels
+from jaxdag._results.diagnostics import Diagnostics
+from jaxdag._results.posterior import Posterior, ScoredDAG
+from jaxdag._scores.bdeu import BDeu
+from jaxdag._scores.bge import BGe
+from jaxdag._scores.priors import EdgePrior
+
+__version__ = _metadata.version("jaxdag")
+
+__all__ = [
+    "BDeu",
+    "BGe",
+    "CandidateWarning",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "EdgePrior",
+    "InputError",
+    "Levels",
+    "Posterior",
+    "ScoredDAG",
+    "fit",
+    "local_score",
+]

@@ -1,0 +1,7 @@
+"""`python -m jaxdag`."""
+
+import sys
+
+from jaxdag._cli import main
+
+sys.exit(main())

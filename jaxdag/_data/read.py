@@ -1,0 +1,107 @@
+"""Whatever a user passes as data, as a DataFrame."""
+
+import codecs
+import csv
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxdag._errors import InputError
+
+Table = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike | str | os.PathLike[str]
+"""A DataFrame, a dict of columns, an array of rows, or the path of a delimited text file."""
+
+_MISSING = ["", "NA", "N/A", "NaN", "nan", "*", "?"]
+
+
+def as_frame(data: Table) -> pd.DataFrame:
+    """The columns of an array are named x0, x1, ..."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return _read_file(Path(data))
+    try:
+        if isinstance(data, Mapping):
+            return pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError(
+            "The columns or rows differ in length. Give a rectangular table."
+        ) from None
+    if array.ndim != 2:
+        raise InputError(
+            f"The data is a {type(data).__name__} of shape {array.shape}. "
+            "Give a DataFrame, an array of shape (rows, variables), or the path of a CSV file."
+        )
+    return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])])
+
+
+def _read_file(path: Path) -> pd.DataFrame:
+    text = _read_text(path)
+    options: dict[str, Any] = {
+        "sep": _separator(text),
+        "header": None,
+        "skipinitialspace": True,
+        "keep_default_na": False,
+    }
+    try:
+        header = pd.read_csv(io.StringIO(text), nrows=1, dtype=str, **options).iloc[0].str.strip()
+        options |= {"header": 0, "na_values": _MISSING, "low_memory": False}
+        frame = pd.read_csv(io.StringIO(text), **options)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError, csv.Error) as error:
+        raise InputError(
+            f"{path} is not a table: {str(error).strip()}. "
+            "Start it with a line of column names, and give every row as many cells."
+        ) from None
+    if not isinstance(frame.index, pd.RangeIndex) or len(frame.columns) != len(header):
+        raise InputError(
+            f"The rows of {path} have more cells than its first line, {header.iloc[0]!r}. "
+            "Start it with a line that names every column."
+        )
+    frame = frame.set_axis(list(header), axis="columns").dropna(how="all")
+    frame = frame.loc[:, (header != "").to_numpy() | frame.notna().any().to_numpy()]
+    _check_header(path, list(frame.columns))
+    return frame.apply(lambda column: column if column.dtype.kind in "biuf" else _stripped(column))
+
+
+def _read_text(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\n")
+
+
+def _separator(text: str) -> str:
+    """Whichever of comma, tab and semicolon cuts the first line into the most cells."""
+    first = text.partition("\n")[0][: csv.field_size_limit()]
+    return max(",\t;", key=lambda mark: len(next(csv.reader([first], delimiter=mark), [])))
+
+
+def _check_header(path: Path, names: list[str]) -> None:
+    if "" in names:
+        raise InputError(
+            f"Column {names.index('') + 1} of {path} has no name. Name it, or remove it if it only "
+            "labels the rows. The first line must be the column names, not a title."
+        )
+    counting = names in ([str(i + start) for i in range(len(names))] for start in (0, 1))
+    if pd.to_numeric(pd.Series(names), errors="coerce").notna().all() and not counting:
+        raise InputError(f"The first line of {path} holds numbers. Add a line of column names.")
+
+
+def _stripped(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    stripped = column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+    return stripped.mask(stripped.isin(_MISSING))

@@ -1,0 +1,43 @@
+"""A small simulated study with a known graph."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdag._results.posterior import Posterior
+
+EFFECTS = {
+    ("rain", "moisture"): 0.8,
+    ("irrigation", "moisture"): 0.6,
+    ("sun", "warmth"): 0.9,
+    ("fertiliser", "nitrogen"): 0.7,
+    ("rain", "nitrogen"): -0.4,
+    ("moisture", "pests"): 0.5,
+    ("warmth", "pests"): 0.4,
+    ("moisture", "growth"): 0.6,
+    ("nitrogen", "growth"): 0.5,
+    ("warmth", "growth"): 0.4,
+    ("growth", "harvest"): 0.9,
+    ("pests", "harvest"): -0.5,
+}
+"""The true edges and their weights. Every edge into a variable comes before any edge out of it."""
+
+
+def simulate(seed: int, rows: int = 1000) -> pd.DataFrame:
+    """Fields on a farm: each variable is the weighted sum of its parents, plus normal noise."""
+    names = list(dict.fromkeys(name for edge in EFFECTS for name in edge))
+    noise = np.random.default_rng(seed).normal(size=(rows, len(names)))
+    fields = pd.DataFrame(noise, columns=names)
+    for (parent, child), weight in EFFECTS.items():
+        fields[child] += weight * fields[parent]
+    return fields
+
+
+def compare(posterior: Posterior) -> str:
+    """How the likely edges stand to the true ones."""
+    edges = posterior.edges().query("probability > 0.5")
+    found = set(zip(edges["parent"], edges["child"], strict=True))
+    return (
+        f"Of the {len(EFFECTS)} true edges, {len(found & set(EFFECTS))} have a probability above "
+        f"0.5. Other edges above 0.5: {len(found - set(EFFECTS))}.\n"
+        "The data cannot tell sun -> warmth from warmth -> sun, so those two share their weight."
+    )

@@ -1,0 +1,50 @@
+"""The errors and warnings that jaxdag raises, and the checks that many parts share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used. The message names the cause and the cure."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler stopped before its answer reached the requested accuracy."""
+
+
+class CandidateWarning(UserWarning):
+    """An edge that matters did not fit among the candidate parents."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """A sentence that points from a wrong name to the likeliest right one."""
+    choices = list(choices)
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(str(name).casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {listed(map(repr, choices))}."
+
+
+def listed(items: Iterable[str], most: int = 8) -> str:
+    """The first few items, separated by commas."""
+    items = list(items)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(name: str, value: object, *, finite: bool = True) -> None:
+    """Refuse anything but a number above zero."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if not number > 0 or (finite and math.isinf(number)):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")

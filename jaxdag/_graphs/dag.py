@@ -1,0 +1,58 @@
+"""Algebra on one DAG, given as each node's list of parents, padded with -1."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+ParentLists = Int[Array, "n width"]
+Matrix = Bool[Array, "n n"]
+
+
+def adjacency(parents: ParentLists) -> Matrix:
+    """The `[parent, child]` matrix."""
+    return (jnp.arange(len(parents))[:, None, None] == parents).any(axis=-1)
+
+
+def ancestry(parents: ParentLists) -> Matrix:
+    """`[u, v]` says whether a directed path of one edge or more leads from u to v."""
+    n = len(parents)
+
+    def visit(rows: Array, node: Array) -> tuple[Array, None]:
+        row = (rows[parents[node]] | (parents[node, :, None] == jnp.arange(n))).any(axis=0)
+        return rows.at[node].set(row), None
+
+    rows = jnp.zeros((n + 1, n), bool)  # Padding reads the last row, which stays empty.
+    return lax.scan(visit, rows, jnp.argsort(depths(parents)))[0][:n].T
+
+
+def cpdag(parents: ParentLists) -> Matrix:
+    """The DAG's Markov equivalence class. An undirected edge is marked in both directions.
+
+    This is Chickering's labelling (1995). Take a node's latest parent. If a parent of the node
+    is not adjacent to it, or one of its compelled parents is not adjacent to the node, then every
+    edge into the node is compelled. Otherwise the node has the same compelled parents as it.
+    """
+    n = len(parents)
+    into = adjacency(parents).T
+    depth = depths(parents)
+    latest = jnp.where(into, depth, -1).argmax(axis=1)
+    collider = (into & ~into[latest] & (jnp.arange(n) != latest[:, None])).any(axis=1)
+
+    def visit(compelled: Array, node: Array) -> tuple[Array, None]:
+        inherited = compelled[latest[node]]
+        forced = collider[node] | (inherited & ~into[node]).any()
+        return compelled.at[node].set(into[node] & (forced | inherited)), None
+
+    compelled = lax.scan(visit, jnp.zeros_like(into), jnp.argsort(depth))[0]
+    return into.T | (into & ~compelled)
+
+
+def depths(parents: ParentLists) -> Int[Array, " n"]:
+    """The number of nodes on the longest path that ends at each node."""
+
+    def relax(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        depth = 1 + jnp.append(carry[0], 0)[parents].max(axis=1, initial=0)
+        return depth, (depth != carry[0]).any()
+
+    start = jnp.ones(len(parents), jnp.int32), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[1], relax, start)[0]

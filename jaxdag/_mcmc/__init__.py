@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo over DAGs: kernels, their coupling, and the one driver."""

@@ -1,0 +1,152 @@
+"""The level sampler: a partition chain with slack.
+
+Each node has an integer level: that of its latest parent, or 0, plus a random gap. Given the
+levels the parent sets are independent and sum out, so a node can move past others without any
+DAG being fixed. With `Z_v(x)` the weight of v's parent sets that lie below level x, and gaps drawn
+from a mixture of uniforms on `1..W_r` with weights `a_r`, the chain targets
+
+    prod_v  Z_v(t_v)^beta  sum_r (a_r / W_r) (1 - Z_v(t_v - W_r) / Z_v(t_v)).
+
+docs/sampler.md proves that at beta = 1 the DAGs follow the posterior exactly.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxdag._mcmc.lanes import one_chain
+from jaxdag._mcmc.sampler import Info, Sampler
+from jaxdag._runtime import materialise, take
+from jaxdag._tables.space import Parents, Ranks, Space, Sums
+
+_WIDTHS = (3, 12)
+"""W: the gap is uniform on 1..W_r. Short gaps keep the levels close; long ones give room."""
+
+_SHARES = (0.7, 0.3)
+"""a: the probability of each width."""
+
+_WINDOW = 24
+"""A relocation chooses among this many consecutive levels."""
+
+_LAGS = np.array((0, *_WIDTHS), np.int32)
+
+Uniforms = Float[Array, "n chains"]
+Betas = Float[Array, " chains"]
+
+
+class Levels(Sampler):
+    """The default sampler: groups of Metropolis-coupled level chains.
+
+    Args:
+        groups: How many independent groups run. Their spread gives the standard errors.
+        temperatures: How many coupled chains a group has. More of them cross deeper valleys
+            between modes; 1 turns coupling off.
+    """
+
+    def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> Int[Array, " n"]:
+        uniform = jax.random.uniform(key, parents.shape, jnp.float32)
+        return one_chain(_draw_levels, space, parents, uniform)
+
+    def _step(
+        self, key: PRNGKeyArray, state: Int[Array, " n"], space: Space, beta: Float[Array, ""]
+    ) -> tuple[Int[Array, " n"], Info]:
+        uniforms = jax.random.uniform(key, (5 * len(state) + 1,), jnp.float32)
+        return one_chain(_sweep, space, state, beta.astype(space.sums.dtype), uniforms)
+
+
+def _sweep(
+    space: Space, levels: Ranks, beta: Betas, uniforms: Float[Array, "5*n+1 chains"]
+) -> tuple[Ranks, Info]:
+    """Relocate every node, draw a DAG, and propose fresh levels for that DAG."""
+    for_window, for_level, for_width, for_parents, for_gap = jnp.split(uniforms[:-1], 5)
+
+    def relocate(levels: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
+        return _relocate(space, levels, beta, *inputs), None
+
+    levels = lax.scan(relocate, levels, (space.nodes, for_window, for_level))[0]
+
+    sums = space.log_sums(space.nodes, levels, levels[:, None] - _LAGS[:, None])
+    width = take(jnp.asarray(_LAGS[1:]), _choose(_slack(list(sums.swapaxes(0, 1))), for_width))
+    parents = space.draw(levels, levels - width, levels, for_parents)
+
+    fresh = _draw_levels(space, parents, for_gap)
+    fresh_sums = space.log_sums(space.nodes, fresh, fresh[:, None])
+    accept = jnp.log(uniforms[-1]) < (beta - 1) * (fresh_sums[:, 0] - sums[:, 0]).sum(axis=0)
+    energy = jnp.where(accept, fresh_sums[:, 0], sums[:, 0]).sum(axis=0)
+    return jnp.where(accept, fresh, levels), Info(parents, energy)
+
+
+def _relocate(
+    space: Space,
+    levels: Ranks,
+    beta: Betas,
+    node: Int[Array, ""],
+    for_window: Float[Array, " chains"],
+    for_level: Float[Array, " chains"],
+) -> Ranks:
+    """Gibbs: redraw one node's level from a window placed at random around it."""
+    current, reach = take(levels, node), _WIDTHS[-1]
+    lowest = current - (for_window * _WINDOW).astype(jnp.int32)
+    span = lowest + jnp.arange(-reach, _WINDOW, dtype=jnp.int32)[:, None]
+    sums = space.log_sums(node, levels, span)
+    own = _log_factor([sums[reach - lag : reach - lag + _WINDOW] for lag in _LAGS], beta)
+
+    def add_child(total: Array, child: Array, without: Sums, with_: Sums) -> Array:
+        # The child's factor depends only on how many of its bounds the node lies below.
+        def factors() -> list[Array]:
+            cases = range(len(_LAGS) + 1)
+            return [_log_factor([*with_[:below], *without[below:]], beta) for below in cases]
+
+        factor, *lower_factors = materialise(factors, child)
+        for lag, lower in zip(_LAGS, lower_factors, strict=True):
+            factor = jnp.where(span[reach:] < take(levels, child) - lag, lower, factor)
+        return total + factor
+
+    logs = space.fold_children(node, levels, jnp.asarray(_LAGS), add_child, own)
+    top = materialise(lambda: functools.reduce(jnp.maximum, logs), node)
+    weights = materialise(lambda: jnp.exp(logs - top), node)
+    # Rounding can leave a level of tiny weight with none, and the window with nothing to choose.
+    level = jnp.where(top > -jnp.inf, lowest + _choose(list(weights), for_level), current)
+    return lax.dynamic_update_index_in_dim(levels, level, node, axis=0)
+
+
+def _slack(sums: Sequence[Array]) -> list[Array]:
+    """The terms `(a_r / W_r) (1 - Z(t - W_r) / Z(t))`, from `log Z` at each lag."""
+    return [
+        share / width * jnp.maximum(1 - jnp.exp(lagged - sums[0]), 0)
+        for share, width, lagged in zip(_SHARES, _WIDTHS, sums[1:], strict=True)
+    ]
+
+
+def _log_factor(sums: Sequence[Array], beta: Betas) -> Array:
+    """One node's factor of the target."""
+    slack = functools.reduce(jnp.add, _slack(sums))
+    return jnp.where(sums[0] > -jnp.inf, beta * sums[0] + jnp.log(slack), -jnp.inf)
+
+
+def _draw_levels(space: Space, parents: Parents, uniform: Uniforms) -> Ranks:
+    """Levels given a DAG: draw the gaps, and add them up along its paths."""
+    chances = [
+        sum(share / width for share, width in zip(_SHARES, _WIDTHS, strict=True) if gap <= width)
+        for gap in range(1, _WIDTHS[-1] + 1)
+    ]
+    gaps = 1 + _choose(chances, uniform)
+
+    def relax(carry: tuple[Ranks, Array]) -> tuple[Ranks, Array]:
+        levels = gaps + space.rank_of(parents, carry[0])
+        return levels, (levels != carry[0]).any()
+
+    return lax.while_loop(lambda carry: carry[1], relax, (gaps, jnp.array(True)))[0]
+
+
+def _choose(weights: Sequence[Array | float], uniform: Array) -> Array:
+    """An index in proportion to its weight. Unrolled, this is quicker than a `cumsum`."""
+    *partial, total = itertools.accumulate(weights)
+    passed = [(sum_ <= uniform * total).astype(jnp.int32) for sum_ in partial]
+    return functools.reduce(jnp.add, passed, jnp.zeros(uniform.shape, jnp.int32))

@@ -1,0 +1,24 @@
+"""The progress bar."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+
+from tqdm import tqdm
+
+from jaxdag._mcmc.driver import Progress
+
+
+@contextlib.contextmanager
+def progress_bar(show: bool | None) -> Iterator[Progress]:
+    """A bar on standard error. With `None` it shows in a terminal or a notebook, and not in a log."""
+    if show is None:
+        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"
+    with tqdm(total=1.0, desc="scoring", bar_format=layout, disable=not show, leave=False) as bar:
+
+        def report(status: str, share: float) -> None:
+            bar.n = share
+            bar.set_description_str(status)
+
+        yield report

@@ -1,0 +1,123 @@
+"""How far a result can be trusted, and what to do when it cannot."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdag._errors import CandidateWarning, ConvergenceWarning
+from jaxdag._mcmc.convergence import LARGEST_RHAT
+from jaxdag._tables.candidates import OUTSIDE_TOLERANCES
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Diagnostics:
+    """The quality of a posterior. Matrices are indexed `[parent, child]`.
+
+    Attributes:
+        names: The variables.
+        tolerance: The largest standard error that was asked for.
+        mcse: The Monte Carlo standard error of each edge's probability.
+        ess: Each edge's effective sample size.
+        rhat: Each edge's split R-hat across the independent groups.
+        log_score_rhat: The same for the DAGs' log scores.
+        outside: For each edge that is not among the candidate parents, and so has probability 0
+            in the result, an estimate of its true probability.
+        ladder: The inverse temperatures of a group's chains.
+        swap_rates: How often each pair of neighbours on the ladder accepted a swap.
+        sweeps: How many sweeps each chain made since its start.
+        seconds: The wall time of the fit, compilation included.
+    """
+
+    names: tuple[str, ...]
+    tolerance: float
+    mcse: Float[np.ndarray, "n n"]
+    ess: Float[np.ndarray, "n n"]
+    rhat: Float[np.ndarray, "n n"]
+    log_score_rhat: float
+    outside: Float[np.ndarray, "n n"]
+    ladder: Float[np.ndarray, " temperatures"]
+    swap_rates: Float[np.ndarray, " temperatures-1"]
+    sweeps: int
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether the errors are within the tolerance, the groups agree, and nothing is left out."""
+        return not self._warnings()
+
+    @property
+    def max_mcse(self) -> float:
+        """The largest standard error of any edge."""
+        return float(self.mcse.max())
+
+    @property
+    def max_rhat(self) -> float:
+        """The largest R-hat of any edge, or of the log score."""
+        return max(float(self.rhat.max()), self.log_score_rhat)
+
+    @property
+    def min_ess(self) -> float:
+        """The smallest effective sample size of any edge."""
+        return float(self.ess.min())
+
+    @property
+    def outside_weight(self) -> Float[np.ndarray, " n"]:
+        """For each variable, the estimated probability that it has a parent that was left out."""
+        odds = (self.outside / (1 - self.outside)).sum(axis=0)
+        return odds / (1 + odds)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{'Converged' if self.converged else 'NOT CONVERGED'} "
+            f"after {self.sweeps:,} sweeps and {self.seconds:.0f} s.",
+            *(f"  {warning}" for warning in self._warnings()),
+            f"  largest standard error   {self.max_mcse:.4f} (tolerance {self.tolerance:g})",
+            f"  largest R-hat            {self.max_rhat:.3f}",
+            f"  least effective draws    {self.min_ess:,.0f}",
+        ]
+        if len(rates := self.swap_rates):
+            lines.append(f"  swap rates               {rates.min():.2f} to {rates.max():.2f}")
+        if self.outside.any():
+            lines.append(
+                f"  outside the candidates   {self.outside.max():.4f} at most for an edge, "
+                f"{self.outside_weight.max():.3f} for a variable"
+            )
+        return "\n".join(lines)
+
+    def _warnings(self) -> list[UserWarning]:
+        found: list[UserWarning] = []
+        if not self.max_rhat <= LARGEST_RHAT:
+            about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"
+            found.append(
+                ConvergenceWarning(
+                    f"The independent groups of chains disagree about {about} (R-hat "
+                    f"{self.max_rhat:.3g}), so they may be stuck in different modes. Do not rely "
+                    "on this result. Raise max_seconds; if that does not help, add heated chains "
+                    f"with method=jaxdag.Levels(temperatures={max(2 * len(self.ladder), 8)}), "
+                    "or narrow the problem with max_parents or tiers."
+                )
+            )
+        elif not self.max_mcse <= self.tolerance:
+            found.append(
+                ConvergenceWarning(
+                    f"Time ran out with a standard error of {self.max_mcse:.3g} on "
+                    f"{self._worst(self.mcse)}, above the tolerance of {self.tolerance:g}. It needs "
+                    f"about {(self.max_mcse / self.tolerance) ** 2:.1f} times as many sweeps: "
+                    "raise max_seconds, or accept a larger tolerance."
+                )
+            )
+        if self.outside.max() > OUTSIDE_TOLERANCES * self.tolerance:
+            found.append(
+                CandidateWarning(
+                    f"The edge {self._worst(self.outside)} is not among the candidate parents, so "
+                    f"it gets probability 0 where it may have {self.outside.max():.2g}; see "
+                    "diagnostics.outside. Raise max_seconds if time ran out. Otherwise rule out "
+                    "other edges with forbidden or tiers, or accept a larger tolerance."
+                )
+            )
+        return found
+
+    def _worst(self, values: Float[np.ndarray, "n n"]) -> str:
+        parent, child = np.unravel_index(values.argmax(), values.shape)
+        return f"{self.names[parent]} -> {self.names[child]}"

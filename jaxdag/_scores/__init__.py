@@ -1,0 +1,1 @@
+"""Local scores, structure priors and background knowledge."""

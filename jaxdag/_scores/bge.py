@@ -1,0 +1,132 @@
+"""The BGe score of linear Gaussian data, as corrected by Kuipers, Moffa and Heckerman (2014).
+
+A family's score needs two numbers from the posterior scale matrix R: the log determinant of the
+parents' block, and what is left of the node's diagonal entry once the parents are eliminated.
+Adding one parent is one Schur complement, so a lattice is built by doubling: each step keeps
+every matrix once as it is and once with the next free node eliminated, one row smaller.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxdag._data.dataset import Dataset
+from jaxdag._errors import InputError, check_positive, listed
+from jaxdag._scores.score import LocalScore, Score
+
+
+class BGe(Score):
+    """The score for continuous data: linear Gaussian, with a normal-Wishart prior.
+
+    Args:
+        alpha_mu: How many rows the prior on the mean is worth.
+        alpha_w: The Wishart degrees of freedom, above `n + 1` for `n` variables.
+            By default `n + 2`.
+        mean: The prior mean of the (standardised) columns: one number, or one a column.
+        standardize: Whether to give each column mean 0 and variance 1 first, so that the
+            result does not depend on units.
+
+    The prior scale matrix is `t * I`, with `t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)`.
+    """
+
+    _: dataclasses.KW_ONLY
+    alpha_mu: float = 1.0
+    alpha_w: float | None = None
+    mean: ArrayLike = 0.0
+    standardize: bool = True
+
+    def _bind(self, data: Dataset) -> "GaussianScore":
+        n = len(data.names)
+        alpha_mu, alpha_w = self.alpha_mu, n + 2.0 if self.alpha_w is None else self.alpha_w
+        check_positive("alpha_mu", alpha_mu)
+        check_positive("alpha_w", alpha_w)
+        if alpha_w <= n + 1:
+            raise InputError(f"alpha_w is {alpha_w}. With {n} variables it must exceed {n + 1}.")
+        if np.shape(self.mean) not in [(), (n,)] or not np.isfinite(self.mean).all():
+            raise InputError(f"The BGe mean must be one finite number, or {n} of them.")
+        if labelled := data.named("labelled"):
+            raise InputError(
+                f"The BGe score needs numbers, but {listed(map(repr, labelled))} hold categories. "
+                "Leave them out, code them as numbers, or use the BDeu score."
+            )
+        rows = data.weights.sum()
+        centre, scatter = _moments(data, self.standardize)
+        offset = centre - np.asarray(self.mean)
+        t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)
+        shrinkage = rows * alpha_mu / (rows + alpha_mu)
+        scale = t * np.eye(n) + scatter + shrinkage * np.outer(offset, offset)
+        freedom, sizes = alpha_w - n + 1, np.arange(n + 1)
+        constants = (
+            0.5 * (np.log(alpha_mu / (alpha_mu + rows)) - rows * np.log(np.pi))
+            + gammaln((freedom + sizes + rows) / 2)
+            - gammaln((freedom + sizes) / 2)
+            + (freedom / 2 + sizes) * np.log(t)
+        )
+        return GaussianScore(jnp.asarray(scale), constants, jnp.asarray(freedom + rows))
+
+
+def _moments(
+    data: Dataset, standardize: bool
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+    """The weighted mean and the scatter about it. A row of weight w counts as w rows."""
+    shifted = data.values - data.values[0]  # Makes a constant column exactly zero.
+    centre = np.average(shifted, axis=0, weights=data.weights)
+    centred = (shifted - centre) * np.sqrt(data.weights)[:, None]
+    if not standardize:
+        return data.values[0] + centre, centred.T @ centred
+    rows = data.weights.sum()
+    if rows <= 1:
+        raise InputError(
+            f"Standardising needs more than one row, but the rows count as {rows:g}. "
+            "Give more rows, or weights that sum to the number of observations."
+        )
+    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    scatter = centred.T @ centred
+    spread = np.sqrt(np.maximum(np.diag(scatter), 1) / (rows - 1))
+    return np.zeros_like(centre), scatter / np.outer(spread, spread)
+
+
+class GaussianScore(LocalScore):
+    """`constants[k] - (logdet R[S, S] + (freedom + k) * log R[v, v | S]) / 2` for k parents S."""
+
+    scale: Float[Array, "n n"]
+    constants: Float[Array, " n+1"]
+    freedom: Float[Array, ""]
+
+    @property
+    def cost(self) -> int:
+        return 1
+
+    def lattice(
+        self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
+    ) -> Float[Array, " 2**k"]:
+        rest = jnp.append(free, node)
+        root = lax.linalg.cholesky(self._block(base), symmetrize_input=False)
+        solved = lax.linalg.triangular_solve(
+            root, self._cross(base, rest), left_side=True, lower=True
+        )
+        explained = jnp.matmul(solved.T, solved, precision="highest")
+        matrices = (self._block(rest) - explained)[..., None]
+        logdets = 2 * jnp.log(jnp.diag(root)).sum(keepdims=True)
+        sizes = (base >= 0).sum(keepdims=True)
+        for parent in free:
+            pivot, row, kept = matrices[0, 0], matrices[0, 1:], matrices[1:, 1:]
+            matrices = jnp.concatenate([kept, kept - row[:, None] * (row / pivot)], axis=-1)
+            logdets = jnp.concatenate([logdets, logdets + jnp.log(pivot)])
+            sizes = jnp.concatenate([sizes, sizes + (parent >= 0)])
+        residual = jnp.log(matrices[0, 0])
+        return self.constants[sizes] - (logdets + (self.freedom + sizes) * residual) / 2
+
+    def _cross(self, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Float[Array, "r c"]:
+        """A block of the scale matrix, zero on padding."""
+        real = (rows >= 0)[:, None] & (columns >= 0)
+        return jnp.where(real, self.scale[rows[:, None], columns], 0)
+
+    def _block(self, nodes: Int[Array, " r"]) -> Float[Array, "r r"]:
+        """A diagonal block, in which padding is an independent variable of unit scale."""
+        return self._cross(nodes, nodes) + jnp.diag(nodes < 0)

@@ -1,0 +1,101 @@
+"""A model: the local score, the prior and the knowledge, as one weight for each parent set."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdag._data.dataset import MOST_CODED_LEVELS, Dataset
+from jaxdag._errors import InputError, listed, suggest
+from jaxdag._scores.bdeu import BDeu
+from jaxdag._scores.bge import BGe
+from jaxdag._scores.knowledge import Edges, Tiers, resolve_knowledge
+from jaxdag._scores.priors import Prior, as_prior
+from jaxdag._scores.score import LocalScore, Score
+
+SCORES: dict[str, Score] = {"bge": BGe(), "bdeu": BDeu()}
+
+
+class Model(eqx.Module):
+    """The unnormalised log posterior of a DAG is the sum of its families' log weights."""
+
+    score: LocalScore
+    size_weights: Float[Array, " n+1"]
+    edge_weights: Float[Array, "n n"]
+    required: Bool[Array, "n n"]
+
+    def lattice(
+        self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
+    ) -> Float[Array, " 2**k"]:
+        """`LocalScore.lattice` with the prior. A set that is ruled out gets -inf."""
+        in_set = (jnp.arange(2 ** len(free))[:, None] >> jnp.arange(len(free))) % 2 == 1
+        added = jnp.where(in_set, free, -1)
+        return self._with_prior(self.score.lattice(node, base, free), node, base, added)
+
+    def extensions(self, node: Int[Array, ""], base: Int[Array, " b"]) -> Float[Array, " n"]:
+        """Entry u weighs `base` plus u, or is -inf if u is in it. Entry `node` weighs `base`."""
+        nodes = jnp.arange(len(self.required), dtype=jnp.int32)
+        present = (nodes[:, None] == base).any(axis=1)
+        extras = jnp.where(present | (nodes == node), -1, nodes)
+        scores = self.score.extensions(node, base, extras)
+        return jnp.where(present, -jnp.inf, self._with_prior(scores, node, base, extras[:, None]))
+
+    def _with_prior(
+        self,
+        scores: Float[Array, " sets"],
+        node: Int[Array, ""],
+        base: Int[Array, " b"],
+        added: Int[Array, "sets k"],
+    ) -> Float[Array, " sets"]:
+        def total(of_parent: Array) -> Array:
+            padded = jnp.append(of_parent, 0)
+            return padded[base].sum() + padded[added].sum(axis=1)
+
+        required = self.required[:, node].astype(jnp.int32)
+        sizes = total(jnp.ones_like(required))
+        prior = self.size_weights[sizes] + total(self.edge_weights[:, node])
+        return jnp.where(total(required) == required.sum(), scores + prior, -jnp.inf)
+
+
+def as_score(score: str | Score, data: Dataset) -> Score:
+    """The score that a name stands for. "auto" follows the kinds of the columns."""
+    if isinstance(score, Score):
+        return score
+    if not isinstance(score, str) or score not in ["auto", *SCORES]:
+        raise InputError(f"Unknown score {score!r}. {suggest(score, ['auto', *SCORES])}")
+    if score != "auto":
+        return SCORES[score]
+    continuous, labelled = data.named("continuous"), data.named("labelled")
+    if continuous and labelled:
+        raise InputError(
+            f"The table mixes measurements ({listed(map(repr, continuous), 3)}) with categories "
+            f"({listed(map(repr, labelled), 3)}). Leave one kind out, code the categories as "
+            f"numbers, or bin the measurements into at most {MOST_CODED_LEVELS} levels."
+        )
+    return SCORES["bge" if continuous else "bdeu"]
+
+
+def build_model(
+    data: Dataset,
+    score: str | Score = "auto",
+    prior: str | Prior = "fair",
+    *,
+    max_parents: int | None = None,
+    forbidden: Edges | None = None,
+    required: Edges | None = None,
+    tiers: Tiers | None = None,
+) -> Model:
+    """Check the settings against the data, and combine them. Call with float64 enabled."""
+    sizes, edges = as_prior(prior)._log_weights(data.names)
+    known = resolve_knowledge(
+        data.names,
+        edges,
+        forbidden=forbidden,
+        required=required,
+        tiers=tiers,
+        max_parents=max_parents,
+    )
+    sizes = np.where(np.arange(len(sizes)) > known.max_parents, -np.inf, sizes)
+    edges = np.where(known.forbidden, -np.inf, np.where(known.required, 0, edges))
+    local = as_score(score, data)._bind(data)
+    return Model(local, jnp.asarray(sizes), jnp.asarray(edges), jnp.asarray(known.required))

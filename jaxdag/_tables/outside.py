@@ -1,0 +1,112 @@
+"""The posterior weight of the edges that the candidates leave out.
+
+Draws from the restricted posterior never hold an outside edge u -> v, but they have neighbours
+that do. Comparing weights with those gives the odds of the edge against the restricted space.
+
+- Insertion. A parent set B + u is one step from B, and from B + w for any candidate w that makes
+  no cycle. Its weight is shared among those sets in proportion to their own, so the mean over
+  draws is unbiased for the DAGs that have this one outside edge.
+- Reversal. If v -> u is nearly certain, insertion needs a rare draw that lacks it. Turning the
+  edge round reaches many of the same DAGs from common draws.
+
+The larger of the two estimates is used. An edge that gains only together with a second outside
+edge is missed by both.
+
+The terms are heavy-tailed: one unusual draw can suggest any odds. So beside the mean there is a
+steady estimate, in which the largest few terms are cut down to the next one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdag._graphs.dag import ancestry
+from jaxdag._graphs.draws import Draws
+from jaxdag._tables.scorer import Family, Scorer
+
+_LARGEST_LOG_ODDS = 30.0
+_OUTLIERS = 2
+
+
+class Outside(NamedTuple):
+    """For each edge left out, its estimated probability if it alone were let in."""
+
+    mean: Float[np.ndarray, "n n"]
+    steady: Float[np.ndarray, "n n"]
+
+
+def estimate_outside(scorer: Scorer, inside: Bool[np.ndarray, "n n"], draws: Draws) -> Outside:
+    """Weigh the edges that are not `inside`, from draws of the posterior restricted to it."""
+    n = len(inside)
+    parents, reaches = draws.parent_lists(), draws.matrices(ancestry)
+    bases, slots = zip(*(_bases(node, parents[:, node]) for node in range(n)), strict=True)
+    scorer.extensions([base for own in bases for base in own])  # Scored together, in full batches.
+
+    def neighbours(node: int) -> Float[np.ndarray, "draws dropped added"]:
+        return np.vstack([scorer.extensions(bases[node]), np.full(n, -np.inf)])[slots[node]]
+
+    losses = np.full(parents.shape, -np.inf)
+    for node in range(n):
+        plain = neighbours(node)[:, :, node]
+        losses[:, node, : plain.shape[1] - 1] = plain[:, 1:] - plain[:, :1]
+
+    odds = np.zeros((2, n, n))
+    for node in range(n):
+        weights, acyclic = neighbours(node), ~reaches[:, node]
+        sources = acyclic & (inside[:, node] | (np.arange(n) == node))
+        gains = weights[:, 0] - weights[:, :1, node]
+        odds[:, :, node] = np.maximum(
+            _averages(_insertions(weights, sources[:, None]) * acyclic),
+            _averages(_reversals(node, parents, reaches[:, node], gains, losses)),
+        )
+    return Outside(*np.where(scorer.possible & ~inside, odds / (1 + odds), 0))
+
+
+def _bases(
+    node: int, parents: Int[np.ndarray, "draws width"]
+) -> tuple[list[Family], Int[np.ndarray, "draws dropped"]]:
+    """Each drawn set, whole and less each member: the distinct bases, and where each draw's are."""
+    distinct, which = np.unique(parents, axis=0, return_inverse=True)
+    bases: dict[Family, int] = {}
+    slots = np.full((len(distinct), (distinct >= 0).sum(axis=1).max() + 1), -1)
+    for row, members in enumerate(distinct.tolist()):
+        whole = tuple(u for u in members if u >= 0)
+        for slot, dropped in enumerate((None, *whole)):
+            base = node, tuple(u for u in whole if u != dropped)
+            slots[row, slot] = bases.setdefault(base, len(bases))
+    return list(bases), slots[which.ravel()]
+
+
+def _insertions(
+    weights: Float[np.ndarray, "draws dropped n"], sources: Bool[np.ndarray, "draws 1 n"]
+) -> Float[np.ndarray, "draws n"]:
+    """Each base's weight with one more parent, over that of all the sets that lead to it."""
+    top = np.where(sources, weights, -np.inf).max(axis=-1, keepdims=True)
+    ratios = _ratio(weights - np.where(top > -np.inf, top, 0))
+    return (ratios / np.maximum((ratios * sources).sum(axis=-1, keepdims=True), 1)).sum(axis=1)
+
+
+def _reversals(
+    node: int,
+    parents: Int[np.ndarray, "draws n width"],
+    descendants: Bool[np.ndarray, "draws n"],
+    gains: Float[np.ndarray, "draws n"],
+    losses: Float[np.ndarray, "draws n width"],
+) -> Float[np.ndarray, "draws n"]:
+    """The weight of each draw with the edge from `node` to a child reversed, over its own."""
+    draw, child, slot = np.nonzero(parents == node)
+    others = parents[draw, child]
+    cyclic = (descendants[draw[:, None], others] & (others >= 0)).any(axis=1)
+    ratios = np.zeros(gains.shape)
+    ratios[draw, child] = _ratio(gains[draw, child] + losses[draw, child, slot]) * ~cyclic
+    return ratios
+
+
+def _averages(terms: Float[np.ndarray, "draws n"]) -> Float[np.ndarray, "2 n"]:
+    cap = np.sort(terms, axis=0)[max(len(terms) - 1 - _OUTLIERS, 0)]
+    return np.stack([terms.mean(axis=0), np.minimum(terms, cap).mean(axis=0)])
+
+
+def _ratio(log: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return np.exp(np.minimum(log, _LARGEST_LOG_ODDS))
