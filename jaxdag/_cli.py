@@ -53,7 +53,8 @@ def _parser() -> argparse.ArgumentParser:
         "fit",
         help="learn each edge's probability from a table",
         epilog="Example: jaxdag fit data.csv --out results --max-parents 4 --forbid income age. "
-        f"Exit codes: 0 converged, {_NOT_CONVERGED} written but not converged, {_BAD_INPUT} bad input.",
+        f"Exit codes: 0 converged, {_NOT_CONVERGED} written but not converged, "
+        f"{_BAD_INPUT} bad input.",
     )
     command.set_defaults(run=_run_fit)
 

@@ -36,8 +36,10 @@ def compare(posterior: Posterior) -> str:
     """How the likely edges stand to the true ones."""
     edges = posterior.edges().query("probability > 0.5")
     found = set(zip(edges["parent"], edges["child"], strict=True))
+    right = found & set(EFFECTS)
+    reversed_ = {edge for edge in found if edge[::-1] in EFFECTS}
     return (
-        f"Of the {len(EFFECTS)} true edges, {len(found & set(EFFECTS))} have a probability above "
-        f"0.5. Other edges above 0.5: {len(found - set(EFFECTS))}.\n"
-        "The data cannot tell sun -> warmth from warmth -> sun, so those two share their weight."
+        f"Of the {len(EFFECTS)} true edges, {len(right)} have a probability above 0.5, and "
+        f"{len(reversed_)} the other way round. False edges: {len(found - right - reversed_)}.\n"
+        "No data of this kind can tell sun -> warmth from warmth -> sun, so both keep weight."
     )

@@ -95,11 +95,10 @@ def fit(
         driver = Driver(sampler, float(tolerance), start + float(max_seconds), report)
         run = driver.run(Candidates(scorer, float(tolerance)), key)
 
-    masks = run.draws.swapaxes(0, 1).reshape(-1, len(dataset.names))
     rows, columns = dataset.values.shape
     posterior = Posterior(
-        _draws=run.tables.decode(masks),
-        _log_scores=run.tables.log_scores(masks),
+        _draws=run.draws,
+        _log_scores=run.log_scores,
         _diagnostics=_diagnose(run, dataset.names, float(tolerance), time.monotonic() - start),
         _description=f"{type(score).__name__} score on {rows:,} rows of {columns} variables",
     )
@@ -161,7 +160,7 @@ def _diagnose(run: Run, names: tuple[str, ...], tolerance: float, seconds: float
         names=names,
         tolerance=tolerance,
         mcse=run.tables.matrix(run.edges.mcse, outside=0.0),
-        ess=run.tables.matrix(run.edges.ess, outside=float(run.draws[..., 0].size)),
+        ess=run.tables.matrix(run.edges.ess, outside=len(run.draws)),
         rhat=run.tables.matrix(run.edges.rhat, outside=1.0),
         log_score_rhat=float(run.log_score.rhat),
         outside=run.outside,

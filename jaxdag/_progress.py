@@ -11,7 +11,7 @@ from jaxdag._mcmc.driver import Progress
 
 @contextlib.contextmanager
 def progress_bar(show: bool | None) -> Iterator[Progress]:
-    """A bar on standard error. With `None` it shows in a terminal or a notebook, and not in a log."""
+    """A bar on standard error. With `None` it shows in a terminal or a notebook only."""
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"

@@ -104,7 +104,7 @@ def _type_column(name: str, column: "pd.Series[Any]") -> tuple[Kind, Float[np.nd
         if len(labels) > max(MOST_CODED_LEVELS, len(column) / 2):
             raise InputError(
                 f"Column {name!r} holds {len(labels)} different texts in {len(column)} rows, such "
-                f"as {labels[0]!r}. Leave it out if it is an identifier, or write it as plain numbers."
+                f"as {labels[0]!r}. Leave out an identifier, and write numbers as 1234.5."
             )
         return "labelled", codes.astype(np.float64)
     if np.isinf(numbers).any():

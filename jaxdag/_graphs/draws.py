@@ -36,6 +36,11 @@ class Draws:
     def __getitem__(self, which: slice | Int[np.ndarray, " m"]) -> "Draws":
         return dataclasses.replace(self, choices=self.choices[which])
 
+    def spaced(self, count: int) -> Int[np.ndarray, " count"]:
+        """The positions of up to `count` evenly spaced draws."""
+        count = min(count, len(self))
+        return np.arange(count) * len(self) // count
+
     def parent_lists(self) -> Int[np.ndarray, "draws n width"]:
         """Every node's parents, padded with -1."""
         return self.families[self.first[:-1] + self.choices]

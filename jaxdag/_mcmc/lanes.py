@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 
 def one_chain(function: Callable[..., PyTree], shared: PyTree, *arrays: Array) -> PyTree:
-    """Call `function(shared, *arrays)`, whose arrays and results end in an axis of chains, without it.
+    """Call for one chain a function whose `arrays` and results end in an axis of chains.
 
     Any nesting of `vmap` over `arrays` lengthens that one axis. A `vmap` over `shared` is ordinary.
     """

@@ -34,7 +34,7 @@ def coupled_step(
     ladder: Float[Array, " temperatures"],
     parity: Int[Array, ""],
 ) -> tuple[PyTree, Int[Array, "temperatures n"], Float[Array, " temperatures-1"]]:
-    """Step every chain, then swap. Returns the states, each rung's DAG and each pair's swap chance."""
+    """Step every chain, then swap. Returns the states, the DAGs and each pair's swap chance."""
     keys = jax.random.split(key, len(ladder) + 1)
     states, info = jax.vmap(sampler._step, (0, 0, None, 0))(keys[1:], states, space, ladder)
     chances = jnp.exp(jnp.minimum(-jnp.diff(ladder) * jnp.diff(info.energy), 0))

@@ -43,7 +43,7 @@ class Diagnostics:
 
     @property
     def converged(self) -> bool:
-        """Whether the errors are within the tolerance, the groups agree, and nothing is left out."""
+        """Whether the errors are small, the groups agree, and no edge that matters is left out."""
         return not self._warnings()
 
     @property
@@ -102,8 +102,8 @@ class Diagnostics:
             found.append(
                 ConvergenceWarning(
                     f"Time ran out with a standard error of {self.max_mcse:.3g} on "
-                    f"{self._worst(self.mcse)}, above the tolerance of {self.tolerance:g}. It needs "
-                    f"about {(self.max_mcse / self.tolerance) ** 2:.1f} times as many sweeps: "
+                    f"{self._worst(self.mcse)}, above the tolerance of {self.tolerance:g}. It "
+                    f"needs about {(self.max_mcse / self.tolerance) ** 2:.1f} times the sweeps: "
                     "raise max_seconds, or accept a larger tolerance."
                 )
             )

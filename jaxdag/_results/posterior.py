@@ -131,5 +131,4 @@ class Posterior:
 
     def _spaced(self, count: int) -> Int[np.ndarray, " count"]:
         check_count("count", count, least=1)
-        count = min(count, self.num_draws)
-        return np.arange(count) * self.num_draws // count
+        return self._draws.spaced(count)

@@ -3,6 +3,7 @@
 import dataclasses
 import graphlib
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -95,7 +96,7 @@ def _as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
     usage = f"{role} takes a list of (parent, child) pairs, or a boolean {n} x {n} matrix"
     if isinstance(edges, str) or not isinstance(edges, Iterable):
         raise InputError(f"{usage}, not {edges!r}.")
-    items = list(np.asarray(edges) if hasattr(edges, "shape") else edges)
+    items: list[Any] = list(np.asarray(edges) if hasattr(edges, "shape") else edges)
     if any(isinstance(item, str) or np.ndim(item) != 1 for item in items):
         raise InputError(f"{usage}. Put even a single pair in a list.")
     cells = np.array([cell for item in items for cell in item])

@@ -6,7 +6,7 @@ candidate doubles its table, so it must matter more than a price that grows with
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxdag._errors import InputError
 from jaxdag._graphs.draws import Draws
@@ -35,8 +35,6 @@ _SUSPECT_SHARE = 0.1
 
 _INCUMBENCY = 2.0
 """A present candidate counts this many times over, so that noise does not swap it out."""
-
-Matrix = Float[np.ndarray, "n n"]
 
 
 class Candidates:
@@ -67,13 +65,13 @@ class Candidates:
             return Outside(*np.zeros((2, *self.inside.shape)))
         return estimate_outside(self._scorer, self.inside, draws)
 
-    def refine(self, found: Matrix, outside: Outside, heated: Draws, least_gain: float) -> bool:
+    def refine(self, draws: Draws, outside: Outside, heated: Draws, least_gain: float) -> bool:
         """Choose again, if some node would gain `least_gain` of probability. Returns whether so.
 
-        `found` holds the edges' frequencies. Other modes may need other parents, so those that
-        the `heated` draws want count a little, and so does the reverse of a likely edge.
+        Other modes may need other parents, so those that the `heated` draws want count a little,
+        and so does the reverse of a likely edge.
         """
-        wanted = found + outside.steady
+        wanted = draws.edge_frequencies() + outside.steady
         elsewhere = np.maximum(heated.edge_frequencies() + self.outside(heated).steady, wanted.T)
         suspected = np.where(self._tried, 0, outside.mean)
         importance = np.max([wanted, _HEATED_SHARE * elsewhere, _SUSPECT_SHARE * suspected], axis=0)

@@ -70,8 +70,11 @@ def draw_subset(
         outer, inner, escaped, uniform = carry
         stage = bits - 1 - done
         bit = 1 << stage
-        masks = outer & ~bit, outer, inner & ~bit, inner
-        logs = materialise(lambda: [take(stages, (stage, start + mask)) for mask in masks], done)
+        open_, bound = outer & bit > 0, (outer & bit > 0) & ~escaped
+        reads = (outer & ~bit, open_), (outer, open_), (inner & ~bit, bound), (inner, bound)
+        # An entry that will not be used is read from position 0, which is in the cache.
+        places = [jnp.where(used, start + mask, 0) for mask, used in reads]
+        logs = materialise(lambda: [take(stages, (stage, place)) for place in places], done)
 
         def chance() -> Array:
             top = jnp.maximum(logs[0], logs[1])
@@ -80,7 +83,7 @@ def draw_subset(
             net_keep = jnp.maximum(keep - jnp.where(escaped | (inner & bit == 0), 0, inner_keep), 0)
             net = net_skip + net_keep
             share = jnp.where(net > 0, net_keep / net, keep / (skip + keep))
-            return jnp.where(outer & bit > 0, share, 0)
+            return jnp.where(open_, share, 0)
 
         p = materialise(chance, done)
         kept = uniform < p

@@ -44,7 +44,7 @@ class Tables:
         order = np.argsort(-lengths, kind="stable")
         starts = np.empty(n, np.int32)
         starts[order] = np.cumsum(lengths[order]) - lengths[order]
-        flat = np.zeros(max(entries, lengths.sum()), np.float64 if double else np.float32)
+        flat = np.zeros(max(entries, int(lengths.sum())), np.float64 if double else np.float32)
         widths = np.zeros(len(flat), np.int8)
         for start, count, weights in zip(starts, self.counts, self.weights, strict=True):
             flat[start : start + len(weights)] = weights - weights.max()
