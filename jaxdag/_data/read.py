@@ -18,6 +18,7 @@ Table = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike | str | os.PathLike[s
 """A DataFrame, a dict of columns, an array of rows, or the path of a delimited text file."""
 
 _MISSING = ["", "NA", "N/A", "NaN", "nan", "*", "?"]
+_MISWRITTEN_NUMBER = r"[-+]?[\d.]+(?:[, ]+[-+]?[\d.]+)+"
 
 
 def as_frame(data: Table) -> pd.DataFrame:
@@ -44,30 +45,30 @@ def as_frame(data: Table) -> pd.DataFrame:
 
 def _read_file(path: Path) -> pd.DataFrame:
     text = _read_text(path)
-    options: dict[str, Any] = {
-        "sep": _separator(text),
-        "header": None,
-        "skipinitialspace": True,
-        "keep_default_na": False,
-    }
-    try:
-        header = pd.read_csv(io.StringIO(text), nrows=1, dtype=str, **options).iloc[0].str.strip()
-        options |= {"header": 0, "na_values": _MISSING, "low_memory": False}
-        frame = pd.read_csv(io.StringIO(text), **options)
-    except (pd.errors.ParserError, pd.errors.EmptyDataError, csv.Error) as error:
-        raise InputError(
-            f"{path} is not a table: {str(error).strip()}. "
-            "Start it with a line of column names, and give every row as many cells."
-        ) from None
-    if not isinstance(frame.index, pd.RangeIndex) or len(frame.columns) != len(header):
-        raise InputError(
-            f"The rows of {path} have more cells than its first line, {header.iloc[0]!r}. "
-            "Start it with a line that names every column."
+    separator = _separator(text)
+
+    def read(**options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.StringIO(text),
+            sep=separator,
+            skipinitialspace=True,
+            keep_default_na=False,
+            **options,
         )
+
+    try:
+        # Read as data, the names keep their repeats, and a longer first row is an error.
+        header = read(header=None, nrows=2, dtype=str).iloc[0].str.strip()
+        frame = read(na_values=_MISSING, low_memory=False)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise InputError(
+            f"{path} is not a table ({str(error).strip().split('C error: ')[-1]}). "
+            "Start it with a line that names every column, and give every row as many cells."
+        ) from None
     frame = frame.set_axis(list(header), axis="columns").dropna(how="all")
     frame = frame.loc[:, (header != "").to_numpy() | frame.notna().any().to_numpy()]
     _check_header(path, list(frame.columns))
-    return frame.apply(lambda column: column if column.dtype.kind in "biuf" else _stripped(column))
+    return frame.apply(lambda column: _tidy(path, column))
 
 
 def _read_text(path: Path) -> str:
@@ -102,6 +103,16 @@ def _check_header(path: Path, names: list[str]) -> None:
         raise InputError(f"The first line of {path} holds numbers. Add a line of column names.")
 
 
-def _stripped(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    stripped = column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
-    return stripped.mask(stripped.isin(_MISSING))
+def _tidy(path: Path, column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Strip text, and refuse numbers that would pass for labels."""
+    if column.dtype.kind in "biuf" or column.empty:
+        return column
+    column = column.astype("string").str.strip()
+    column = column.mask(column.isin(_MISSING))
+    cells = column.dropna()
+    if len(odd := cells[cells.str.fullmatch(_MISWRITTEN_NUMBER)]):
+        raise InputError(
+            f"Column {column.name!r} of {path} holds {odd.iloc[0][:40]!r}. Write numbers with no "
+            "decimal comma and no thousands separator, and separate the columns with commas."
+        )
+    return column

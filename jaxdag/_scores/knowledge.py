@@ -101,7 +101,8 @@ def _as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
         raise InputError(f"{usage}. Put even a single pair in a list.")
     cells = np.array([cell for item in items for cell in item])
     square = len(items) == n and all(len(item) == n for item in items)
-    if cells.dtype == bool or (square and n != 2 and np.isin(cells, [0, 1]).all()):
+    binary = square and cells.dtype.kind in "iuf" and np.isin(cells, [0, 1]).all()
+    if cells.dtype == bool or (binary and set(names) != {"0", "1"}):
         return as_matrix(edges if hasattr(edges, "shape") else items, names, role) > 0
     for pair in items:
         if len(pair) != 2:

@@ -1,0 +1,52 @@
+"""The reference problems: each one's data, settings and known answer."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxdag
+from jaxdag._graphs.dag import cpdag
+
+EXACT = ("asia", "sachs", "boston", "zoo", "leukemia", "child", "alarm")
+"""These have known edge probabilities."""
+
+LARGE = ("gsim", "arth150")
+"""These have a known true graph."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """The arguments of `fit`, with either the posterior's edges or the true DAG."""
+
+    data: pd.DataFrame
+    settings: dict[str, Any]
+    edges: np.ndarray | None = None
+    truth: np.ndarray | None = None
+
+
+def load(folder: Path, name: str) -> Case:
+    """Read one problem from the reference folder."""
+    data = pd.read_csv(folder / "data" / f"{name}.csv")
+    if name == "sachs":
+        data = data.query("condition == 'cd3_cd28'").drop(columns="condition")
+    settings = {"method": "levels"} | ({"max_parents": 4} if name == "alarm" else {})
+    if name in EXACT:
+        edges = pd.read_csv(folder / "edges" / f"{name}.csv", index_col=0)
+        return Case(data, settings, edges=edges.loc[data.columns, data.columns].to_numpy())
+    pairs = pd.read_csv(folder / "data" / f"{name}.truth.csv")
+    truth = np.zeros((data.shape[1],) * 2, bool)
+    truth[data.columns.get_indexer(pairs["parent"]), data.columns.get_indexer(pairs["child"])] = (
+        True
+    )
+    return Case(data, settings, truth=truth)
+
+
+def cpdag_distance(posterior: jaxdag.Posterior, truth: np.ndarray) -> int:
+    """The pairs on which the CPDAG edges above 0.5 differ from the true DAG's CPDAG."""
+    parents = jnp.where(truth.T, np.arange(len(truth), dtype=np.int32), -1)
+    differs = np.asarray((posterior.cpdag_probabilities() > 0.5) != cpdag(parents))
+    return int(np.triu(differs | differs.T).sum())

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+import jaxdag
+from jaxdag._tables import candidates, outside
+from jaxdag._tables.candidates import Candidates
+from tests import brute
+from tests.helpers import fair_bge, gaussian, linear, scorer_of, tables_of
+
+DAGS = brute.all_dags(5)
+
+
+def restricted(x, inside):
+    """The posterior within the candidates, and each other edge's probability if it were let in."""
+    exact, strays = brute.posterior(5, fair_bge(x)), (DAGS & ~inside).sum(axis=(1, 2))
+    within = exact * (strays == 0)
+    odds = np.tensordot(exact * (strays == 1), DAGS & ~inside, 1) / within.sum()
+    return within / within.sum(), odds / (1 + odds)
+
+
+def estimate(x, inside, dags):
+    tables = tables_of(x)
+    draws = tables.decode(np.array([tables.encode(dag) for dag in dags]))
+    return outside.estimate_outside(scorer_of(x), inside, draws)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_expected_weight_outside_is_exact(seed, monkeypatch):
+    inside = (np.random.default_rng(seed).random((5, 5)) < 0.65) & ~np.eye(5, dtype=bool)
+    x = gaussian(5, 10, seed, density=0.4)
+    within, expected = restricted(x, inside)
+    monkeypatch.setattr(outside, "_averages", lambda terms: within[within > 0] @ terms)
+    np.testing.assert_allclose(estimate(x, inside, DAGS[within > 0]).mean, expected, atol=1e-9)
+
+
+def test_a_few_draws_find_the_reverse_of_a_certain_edge():
+    weights, inside = np.zeros((5, 5)), ~np.eye(5, dtype=bool)
+    weights[0, 1], inside[1, 0] = 2, False
+    x = linear(weights, 150, seed=0)
+    within, expected = restricted(x, inside)
+    drawn = np.random.default_rng(0).choice(len(DAGS), 256, p=within)
+    assert expected[1, 0] > 0.4
+    assert estimate(x, inside, DAGS[drawn]).steady[1, 0] == pytest.approx(expected[1, 0], abs=0.05)
+
+
+def test_greedy_selection_finds_a_parent_that_shows_only_beside_another():
+    x = np.random.default_rng(0).normal(size=(300, 40))
+    x[:, 20] += x[:, 30]
+    x[:, 0] = x[:, 20] - x[:, 30] + 0.3 * x[:, 0]
+    x[:, 1:15] += 0.3 * x[:, [20]]
+    chosen = Candidates(scorer_of(x, forbidden=[("x1", "x0")], required=[("x39", "x0")]), 0.01)
+    assert not chosen.complete
+    assert chosen.inside[[20, 30, 39, 1, 0], 0].tolist() == [True, True, True, False, False]
+
+
+def star(n, leaves):
+    """A hub whose neighbours are each its parent in one of the equivalent DAGs."""
+    weights = np.zeros((n, n))
+    weights[n - 1, :leaves] = 1
+    return linear(weights, 2000, seed=0)
+
+
+def test_refinement_gives_a_hub_all_its_neighbours_beyond_a_machine_word():
+    posterior = jaxdag.fit(star(70, leaves=12), max_parents=1)
+    edges = np.asarray(posterior.edge_probabilities())
+    # Each of the 13 variables is the root of the star equally often.
+    np.testing.assert_allclose(edges[:12, 69], 1 / 13, atol=0.03)
+    np.testing.assert_allclose(edges[69, :12], 12 / 13, atol=0.03)
+    assert 0 < posterior.diagnostics.outside.max() < 0.03
+
+
+def test_candidates_that_cannot_hold_what_matters_are_reported(monkeypatch):
+    monkeypatch.setattr(candidates, "MOST_ENTRIES", 70 * 2**8)
+    with pytest.warns(jaxdag.CandidateWarning, match="-> x69 is not among the candidate parents"):
+        diagnostics = jaxdag.fit(star(70, leaves=12), max_parents=1).diagnostics
+    assert not diagnostics.converged
+    assert diagnostics.outside_weight[69] == pytest.approx(4 / 13, abs=0.1)

@@ -1,0 +1,185 @@
+import subprocess
+import sys
+
+import chex
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdag
+from tests import brute
+from tests.helpers import fair_bge, gaussian, linear
+
+X = gaussian(5, 30, seed=0)
+DAGS = brute.all_dags(5)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return brute.posterior(5, fair_bge(X))
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return jaxdag.fit(pd.DataFrame(X, columns=list("abcde")), tolerance=0.003, method="levels")
+
+
+def test_probabilities_match_enumeration(posterior, exact):
+    assert posterior.names == tuple("abcde")
+    assert posterior.diagnostics.converged
+    for estimate, relation in [
+        (posterior.edge_probabilities(), DAGS),
+        (posterior.ancestor_probabilities(), brute.ancestors(DAGS)),
+        (posterior.cpdag_probabilities(), brute.all_cpdags(5)),
+    ]:
+        assert isinstance(estimate, jax.Array)
+        np.testing.assert_allclose(estimate, np.tensordot(exact, relation, 1), atol=0.012)
+
+
+def test_draws_pass_a_goodness_of_fit_test(posterior, exact):
+    dags = posterior.dags(5000)
+    chex.assert_shape(dags, (5000, 5, 5))
+    assert brute.goodness_of_fit(brute.dag_indices(dags), exact) > 1e-3
+
+
+def test_scores_and_the_best_dag(posterior):
+    scores = brute.log_weights(5, fair_bge(X))
+    np.testing.assert_allclose(
+        posterior.log_scores(50), scores[brute.dag_indices(posterior.dags(50))]
+    )
+    best = posterior.best_dag()
+    assert best.log_score == pytest.approx(scores.max(), abs=1e-8)
+    assert scores[brute.dag_indices(best.adjacency[None])] == pytest.approx(scores.max(), abs=1e-8)
+
+
+def test_the_edge_table_and_the_median_graph(posterior):
+    table, matrix = posterior.edges(), np.asarray(posterior.edge_probabilities())
+    assert list(table.columns) == ["parent", "child", "probability", "mcse"]
+    assert table["probability"].is_monotonic_decreasing
+    wide = table.pivot(index="parent", columns="child").fillna(0)
+    np.testing.assert_allclose(wide["probability"], matrix, atol=1e-6)
+    np.testing.assert_array_equal(wide["mcse"], posterior.diagnostics.mcse)
+    np.testing.assert_array_equal(posterior.median_graph(), matrix > 0.5)
+
+
+def test_diagnostics_are_reported(posterior):
+    diagnostics = posterior.diagnostics
+    assert 0 < diagnostics.max_mcse <= 0.003
+    assert 1 <= diagnostics.max_rhat < 1.01
+    assert 1000 < diagnostics.min_ess <= posterior.num_draws
+    assert diagnostics.ladder[0] == 1
+    assert (np.diff(diagnostics.ladder) < 0).all()
+    assert np.ptp(diagnostics.swap_rates) < 0.15
+    assert not diagnostics.outside_weight.any()
+    assert repr(posterior).startswith("Converged")
+
+
+def test_standard_errors_are_honest(exact):
+    truth = np.tensordot(exact, DAGS, 1)
+    fits = [jaxdag.fit(X, key=seed) for seed in range(20)]
+    uncertain = (truth > 0.01) & (truth < 0.99)
+    z = [
+        (fit.edge_probabilities() - truth)[uncertain] / fit.diagnostics.mcse[uncertain]
+        for fit in fits
+    ]
+    assert 0.7 < np.sqrt(np.mean(np.square(z))) < 1.1
+
+
+def test_the_same_key_gives_the_same_result():
+    first = jaxdag.fit(X, key=7)
+    for key in (7, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7)):
+        np.testing.assert_array_equal(jaxdag.fit(X, key=key).dags(10**6), first.dags(10**6))
+    with jax.enable_x64(True):
+        pd.testing.assert_frame_equal(jaxdag.fit(X, key=7).edges(), first.edges())
+    assert not jaxdag.fit(X, key=8).edges().equals(first.edges())
+
+
+def test_knowledge_and_weights_reach_the_result():
+    weights = np.arange(30) % 3
+    posterior = jaxdag.fit(
+        X, required=[("x4", "x0")], forbidden=[("x1", "x2")], max_parents=2, weights=weights
+    )
+    allowed = DAGS[:, 4, 0] & ~DAGS[:, 1, 2] & (DAGS.sum(axis=1).max(axis=1) <= 2)
+    exact = brute.posterior(5, fair_bge(np.repeat(X, weights, axis=0)), allowed)
+    np.testing.assert_allclose(
+        posterior.edge_probabilities(), np.tensordot(exact, DAGS, 1), atol=0.03
+    )
+    assert allowed[brute.dag_indices(posterior.dags(10**6))].all()
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_one_and_two_variables(n):
+    x = gaussian(n, 12, seed=1, density=1)
+    posterior = jaxdag.fit(x)
+    expected = np.tensordot(brute.posterior(n, fair_bge(x)), brute.all_dags(n), 1)
+    np.testing.assert_allclose(posterior.edge_probabilities(), expected, atol=0.03)
+    np.testing.assert_allclose(posterior.ancestor_probabilities(), expected, atol=0.03)
+    np.testing.assert_allclose(posterior.cpdag_probabilities(), 2 * expected, atol=0.03)
+    assert len(posterior.edges()) == n * (n - 1)
+    assert posterior.best_dag().adjacency.shape == (n, n)
+    assert posterior.summary().startswith("Converged")
+
+
+def test_very_many_rows_keep_equivalent_dags_level():
+    chain = linear(np.diag([1.0, 1.0], 1), 100_000, seed=0)
+    edges = jaxdag.fit(chain).edge_probabilities()
+    np.testing.assert_allclose(edges, np.array([[0, 1, 0], [2, 0, 2], [0, 1, 0]]) / 3, atol=0.03)
+
+
+def test_chains_stuck_in_different_modes_say_so_and_coupling_frees_them():
+    x, uncoupled = gaussian(8, 30_000, seed=3, density=0.5), jaxdag.Levels(temperatures=1)
+    for _ in range(2):  # Compiling takes up the first run's time.
+        with pytest.warns(jaxdag.ConvergenceWarning, match=r"different modes.*temperatures=8"):
+            diagnostics = jaxdag.fit(x, method=uncoupled, max_seconds=2).diagnostics
+        assert diagnostics.converged is False
+        assert diagnostics.max_rhat > 1.5
+    assert jaxdag.fit(x).diagnostics.converged
+
+
+def test_running_out_of_time_says_so():
+    jaxdag.fit(X)  # Compiles.
+    with pytest.warns(jaxdag.ConvergenceWarning, match="Time ran out.*raise max_seconds"):
+        posterior = jaxdag.fit(X, tolerance=1e-5, max_seconds=1)
+    assert posterior.diagnostics.converged is False
+    assert repr(posterior).startswith("NOT CONVERGED")
+
+
+def test_the_progress_bar_is_shown_only_when_wanted(capsys):
+    jaxdag.fit(X)
+    assert capsys.readouterr() == ("", "")
+    jaxdag.fit(X, progress=True)
+    assert "standard error" in capsys.readouterr().err
+
+
+def test_no_global_jax_setting_changes():
+    script = """
+import os, jax, numpy
+before = dict(jax.config.values), dict(os.environ)
+import jaxdag
+posterior = jaxdag.fit(numpy.random.default_rng(0).normal(size=(20, 2)))
+assert posterior.cpdag_probabilities().dtype == jax.numpy.zeros(1).dtype == "float32"
+assert dict(jax.config.values) == before[0]
+assert not [name for name in os.environ if name[:3] in ("JAX", "XLA") and name not in before[1]]
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "level"}, "Did you mean 'levels'"),
+        ({"tolerance": 0}, "tolerance must be a positive"),
+        ({"max_seconds": "60"}, "max_seconds must be a positive"),
+        ({"key": 1.5}, "key must be"),
+        ({"key": jax.random.split(jax.random.key(0))}, "one JAX random key"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(jaxdag.InputError, match=message):
+        jaxdag.fit(X, **settings)
+
+
+def test_too_few_groups_are_refused():
+    with pytest.raises(jaxdag.InputError, match="groups must be a whole number of at least 4"):
+        jaxdag.Levels(groups=1)
