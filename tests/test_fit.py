@@ -127,14 +127,29 @@ def test_very_many_rows_keep_equivalent_dags_level():
     np.testing.assert_allclose(edges, np.array([[0, 1, 0], [2, 0, 2], [0, 1, 0]]) / 3, atol=0.03)
 
 
-def test_chains_stuck_in_different_modes_say_so_and_coupling_frees_them():
-    x, uncoupled = gaussian(8, 30_000, seed=3, density=0.5), jaxdag.Levels(temperatures=1)
-    for _ in range(2):  # Compiling takes up the first run's time.
-        with pytest.warns(jaxdag.ConvergenceWarning, match=r"different modes.*temperatures=8"):
-            diagnostics = jaxdag.fit(x, method=uncoupled, max_seconds=2).diagnostics
-        assert diagnostics.converged is False
-        assert diagnostics.max_rhat > 1.5
-    assert jaxdag.fit(x).diagnostics.converged
+def two_modes():
+    """x0 -> x1 and x2 -> x3 are equally strong, and together would close a cycle.
+
+    The only way from one to the other leads through DAGs that have neither.
+    """
+    weights, free = np.zeros((4, 4)), np.zeros((4, 4), bool)
+    weights[0, 1] = weights[2, 3] = 1
+    free[[0, 1, 2, 3], [1, 2, 3, 0]] = True
+    half = linear(weights, 200, seed=0)
+    x = np.vstack([half, np.roll(half, 2, axis=1)])
+    return {"data": x, "forbidden": ~free, "required": [("x1", "x2"), ("x3", "x0")]}
+
+
+def test_chains_stuck_in_different_modes_say_so():
+    with pytest.warns(jaxdag.ConvergenceWarning, match=r"different modes.*temperatures=8"):
+        posterior = jaxdag.fit(**two_modes(), method=jaxdag.Levels(temperatures=1), max_seconds=10)
+    assert posterior.diagnostics.converged is False
+    assert posterior.diagnostics.max_rhat > 10
+
+
+def test_coupling_weighs_separate_modes():
+    edges = jaxdag.fit(**two_modes()).edge_probabilities()
+    np.testing.assert_allclose([edges[0, 1], edges[2, 3]], 0.5, atol=0.03)
 
 
 def test_running_out_of_time_says_so():
