@@ -198,3 +198,14 @@ def test_bad_settings_are_refused(settings, message):
 def test_too_few_groups_are_refused():
     with pytest.raises(jaxdag.InputError, match="groups must be a whole number of at least 4"):
         jaxdag.Levels(groups=1)
+
+
+def test_a_parent_far_down_a_long_path_is_within_reach():
+    """x30 has no parent, or x29. Those put it further apart in level than any relocation goes."""
+    free, x = np.eye(31, k=1, dtype=bool), np.random.default_rng(0).normal(size=(20, 31))
+    x[:, 30] += 0.8 * x[:, 29]
+    path = [(f"x{v}", f"x{v + 1}") for v in range(29)]
+    posterior = jaxdag.fit(x, forbidden=~free, required=path, prior="uniform")
+    expected = 1 / (1 + np.exp(brute.bge(x, 30, []) - brute.bge(x, 30, [29])))
+    assert 0.2 < expected < 0.8
+    assert posterior.edge_probabilities()[29, 30] == pytest.approx(expected, abs=0.03)

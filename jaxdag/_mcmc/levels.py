@@ -56,15 +56,16 @@ class Levels(Sampler):
     def _step(
         self, key: PRNGKeyArray, state: Int[Array, " n"], space: Space, beta: Float[Array, ""]
     ) -> tuple[Int[Array, " n"], Info]:
-        uniforms = jax.random.uniform(key, (5 * len(state) + 1,), jnp.float32)
+        uniforms = jax.random.uniform(key, (5 * len(state) + 3,), jnp.float32)
         return one_chain(_sweep, space, state, beta.astype(space.sums.dtype), uniforms)
 
 
 def _sweep(
-    space: Space, levels: Ranks, beta: Betas, uniforms: Float[Array, "5*n+1 chains"]
+    space: Space, levels: Ranks, beta: Betas, uniforms: Float[Array, "5*n+3 chains"]
 ) -> tuple[Ranks, Info]:
-    """Relocate every node, draw a DAG, and propose fresh levels for that DAG."""
-    for_window, for_level, for_width, for_parents, for_gap = jnp.split(uniforms[:-1], 5)
+    """Relocate every node, draw a DAG, and propose fresh levels for a neighbour of it."""
+    for_window, for_level, for_width, for_parents, for_gap = jnp.split(uniforms[:-3], 5)
+    for_node, for_redraw, for_acceptance = uniforms[-3:]
 
     def relocate(levels: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
         return _relocate(space, levels, beta, *inputs), None
@@ -75,9 +76,11 @@ def _sweep(
     width = take(jnp.asarray(_LAGS[1:]), _choose(_slack(list(sums.swapaxes(0, 1))), for_width))
     parents = space.draw(levels, levels - width, levels, for_parents)
 
-    fresh = _draw_levels(space, parents, for_gap)
+    # Redrawing one node's parents reaches those that lie too many levels away for a relocation.
+    node = (for_node * len(levels)).astype(jnp.int32)
+    fresh = _draw_levels(space, space.redraw(parents, node, for_redraw), for_gap)
     fresh_sums = space.log_sums(space.nodes, fresh, fresh[:, None])
-    accept = jnp.log(uniforms[-1]) < (beta - 1) * (fresh_sums[:, 0] - sums[:, 0]).sum(axis=0)
+    accept = jnp.log(for_acceptance) < (beta - 1) * (fresh_sums[:, 0] - sums[:, 0]).sum(axis=0)
     energy = jnp.where(accept, fresh_sums[:, 0], sums[:, 0]).sum(axis=0)
     return jnp.where(accept, fresh, levels), Info(parents, energy)
 
@@ -136,13 +139,7 @@ def _draw_levels(space: Space, parents: Parents, uniform: Uniforms) -> Ranks:
         sum(share / width for share, width in zip(_SHARES, _WIDTHS, strict=True) if gap <= width)
         for gap in range(1, _WIDTHS[-1] + 1)
     ]
-    gaps = 1 + _choose(chances, uniform)
-
-    def relax(carry: tuple[Ranks, Array]) -> tuple[Ranks, Array]:
-        levels = gaps + space.rank_of(parents, carry[0])
-        return levels, (levels != carry[0]).any()
-
-    return lax.while_loop(lambda carry: carry[1], relax, (gaps, jnp.array(True)))[0]
+    return space.longest_paths(parents, 1 + _choose(chances, uniform))
 
 
 def _choose(weights: Sequence[Array | float], uniform: Array) -> Array:

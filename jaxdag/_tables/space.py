@@ -91,14 +91,32 @@ class Space(eqx.Module):
         start, bits = self.starts[:, None], self.counts.max()
         return draw_subset(self.stages, bits, start, masks[:, 0], masks[:, 1], lower <= 0, uniform)
 
-    def rank_of(self, parents: Parents, ranks: Ranks) -> Ranks:
-        """The rank of every node's parent set."""
+    def redraw(
+        self, parents: Parents, node: Int[Array, " chains"], uniform: Float[Array, " chains"]
+    ) -> Parents:
+        """Draw anew one node's parents in each DAG, by weight, from the sets with no cycle."""
+        chosen = self.nodes[:, None] == node
+        downstream = self.longest_paths(parents, chosen.astype(jnp.int32)) > 0
+        candidates = take(self.candidates, node).T
+        allowed = (candidates >= 0) & ~jnp.take_along_axis(downstream, candidates, axis=0)
+        bits = jnp.arange(len(candidates), dtype=jnp.int32)[:, None]
+        within = jnp.where(allowed, 1 << bits, 0).sum(axis=0, dtype=jnp.int32)
+        start, free = take(self.starts, node), jnp.ones(node.shape, bool)
+        drawn = draw_subset(self.stages, self.counts.max(), start, within, within, free, uniform)
+        return jnp.where(chosen, drawn, parents)
 
-        def include(bit: Array, top: Ranks) -> Ranks:
-            rank = take(ranks, jnp.maximum(take(self.candidates.T, bit), 0))
-            return jnp.maximum(top, jnp.where((parents >> bit) & 1 == 1, rank, 0))
+    def longest_paths(self, parents: Parents, lengths: Ranks) -> Ranks:
+        """Each node's own length, plus the largest such total among its parents."""
 
-        return lax.fori_loop(jnp.int32(0), self.counts.max(), include, jnp.zeros_like(ranks))
+        def relax(carry: tuple[Ranks, Array]) -> tuple[Ranks, Array]:
+            def include(bit: Array, top: Ranks) -> Ranks:
+                total = take(carry[0], jnp.maximum(take(self.candidates.T, bit), 0))
+                return jnp.maximum(top, jnp.where((parents >> bit) & 1 == 1, total, 0))
+
+            top = lax.fori_loop(jnp.int32(0), self.counts.max(), include, jnp.zeros_like(lengths))
+            return lengths + top, (lengths + top != carry[0]).any()
+
+        return lax.while_loop(lambda carry: carry[1], relax, (lengths, jnp.array(True)))[0]
 
     def _below(
         self, node: Int[Array, "*nodes"], ranks: Ranks, bounds: Int[Array, "*nodes bounds chains"]
