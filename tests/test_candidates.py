@@ -53,6 +53,15 @@ def test_greedy_selection_finds_a_parent_that_shows_only_beside_another():
     assert chosen.inside[[20, 30, 39, 1, 0], 0].tolist() == [True, True, True, False, False]
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_selection_finds_two_parents_that_help_only_together(seed):
+    x = np.random.default_rng(seed).normal(size=(500, 41))
+    x[:, [20, 21]] = x[:, [40]] + 0.07 * x[:, [20, 21]]
+    x[:, 39] = 0.3 * x[:, 39] + 10 * (x[:, 21] - x[:, 20])
+    chosen = Candidates(scorer_of(x[:, :40], tiers=[[f"x{v}" for v in range(39)], ["x39"]]), 0.01)
+    assert chosen.inside[[20, 21], 39].all()
+
+
 def star(n, leaves):
     """A hub whose neighbours are each its parent in one of the equivalent DAGs."""
     weights = np.zeros((n, n))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import Dataset
@@ -60,6 +60,7 @@ class BGe(Score):
         t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)
         shrinkage = rows * alpha_mu / (rows + alpha_mu)
         scale = t * np.eye(n) + scatter + shrinkage * np.outer(offset, offset)
+        _check_conditioning(scale, rows)
         freedom, sizes = alpha_w - n + 1, np.arange(n + 1)
         constants = (
             0.5 * (np.log(alpha_mu / (alpha_mu + rows)) - rows * np.log(np.pi))
@@ -80,15 +81,30 @@ def _moments(
     if not standardize:
         return data.values[0] + centre, centred.T @ centred
     rows = data.weights.sum()
-    if rows <= 1:
+    if rows < 2:
         raise InputError(
-            f"Standardising needs more than one row, but the rows count as {rows:g}. "
-            "Give more rows, or weights that sum to the number of observations."
+            f"Standardising needs at least two rows, but the rows count as {rows:g}. "
+            "Give more rows."
         )
     centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
     scatter = centred.T @ centred
     spread = np.sqrt(np.maximum(np.diag(scatter), 1) / (rows - 1))
     return np.zeros_like(centre), scatter / np.outer(spread, spread)
+
+
+def _check_conditioning(scale: Float[np.ndarray, "n n"], rows: float) -> None:
+    """Refuse a matrix whose rounding, once multiplied by the rows, would show in the scores."""
+    if np.isfinite(scale).all():
+        spread = np.sqrt(np.diag(scale))
+        if (
+            np.linalg.eigvalsh(scale / np.outer(spread, spread))[0]
+            > 10 * rows * np.finfo(float).eps
+        ):
+            return
+    raise InputError(
+        "Some columns are so large and so nearly collinear that the BGe score would be lost to "
+        "rounding. Use BGe(standardize=True), or leave out columns that others determine."
+    )
 
 
 class GaussianScore(LocalScore):
@@ -121,6 +137,20 @@ class GaussianScore(LocalScore):
             sizes = jnp.concatenate([sizes, sizes + (parent >= 0)])
         residual = jnp.log(matrices[0, 0])
         return self.constants[sizes] - (logdets + (self.freedom + sizes) * residual) / 2
+
+    def joint_evidence(self, possible: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+        scale, freedom = np.asarray(self.scale), float(self.freedom)
+        evidence = np.zeros(possible.shape)
+        groups, group_of = np.unique(
+            possible.T | np.eye(len(scale), dtype=bool), axis=0, return_inverse=True
+        )
+        for group, members in enumerate(groups):
+            precision = np.zeros_like(scale)
+            precision[np.ix_(members, members)] = np.linalg.inv(scale[np.ix_(members, members)])
+            diagonal, nodes = np.where(members, np.diag(precision), 1), group_of.ravel() == group
+            partial = precision[:, nodes] ** 2 / np.outer(diagonal, diagonal[nodes])
+            evidence[:, nodes] = (partial * max(freedom - members.sum(), 0) - np.log(freedom)) / 2
+        return np.where(possible, evidence, 0)
 
     def _cross(self, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Float[Array, "r c"]:
         """A block of the scale matrix, zero on padding."""

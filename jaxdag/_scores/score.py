@@ -12,7 +12,8 @@ import abc
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._data.dataset import Dataset
 
@@ -37,6 +38,13 @@ class LocalScore(eqx.Module):
     ) -> Float[Array, " m"]:
         """The score of `base` plus each one of `extras` in turn."""
         return jax.vmap(lambda extra: self.lattice(node, base, extra[None])[1])(extras)
+
+    def joint_evidence(self, possible: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+        """Roughly the log score that each parent adds beside all the other possible ones.
+
+        It points candidate selection to parents that help only together. Zero if it is not known.
+        """
+        return np.zeros(possible.shape)
 
     @property
     @abc.abstractmethod

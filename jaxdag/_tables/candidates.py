@@ -27,6 +27,9 @@ _MOST_WORK = 2**27
 _GREEDY = 8
 """Every node has this many candidates, however little they seem to matter."""
 
+_JOINT = 4
+"""The most candidates that a node starts with for their worth beside all its possible parents."""
+
 _HEATED_SHARE = 0.02
 """How much an edge that only heated chains want counts, against one that the posterior wants."""
 
@@ -51,7 +54,7 @@ class Candidates:
         self._tried = np.zeros((n, n), bool)
         self._entries = 0
         self.complete = bool(counts.max() <= scorer.width and (2**counts).sum() <= self._budget)
-        self._adopt(scorer.possible if self.complete else _greedy(scorer))
+        self._adopt(scorer.possible if self.complete else self._first_choice())
 
     def space(self) -> Space:
         """The search space. While it may change it is padded, so that its shape seldom does."""
@@ -82,6 +85,17 @@ class Candidates:
             return False
         self._adopt(chosen)
         return True
+
+    def _first_choice(self) -> Bool[np.ndarray, "n n"]:
+        """The greedy candidates, and as far as the budget goes those that help only together."""
+        chosen = _greedy(self._scorer)
+        evidence, nodes = self._scorer.joint_evidence(), np.arange(len(chosen))
+        for _ in range(_JOINT):
+            counts, left = chosen.sum(axis=0), np.where(chosen, 0, evidence)
+            takes = (left.max(axis=0) > np.log(len(nodes))) & (counts < self._scorer.width)
+            if (2 ** (counts + takes)).sum() <= self._budget:
+                chosen[left.argmax(axis=0)[takes], nodes[takes]] = True
+        return chosen
 
     def _select(self) -> Bool[np.ndarray, "n n"]:
         scorer = self._scorer

@@ -55,6 +55,10 @@ class Scorer:
             self._extensions |= dict(zip(new, rows, strict=True))
         return np.array([self._extensions[family] for family in families])
 
+    def joint_evidence(self) -> Float[np.ndarray, "n n"]:
+        """`LocalScore.joint_evidence` of the possible edges."""
+        return self._model.score.joint_evidence(self.possible)
+
     def _build_tables(self, families: list[Family]) -> list[Float[np.ndarray, " sets"]]:
         """A table is a run of lattices: its low bits are free, and its high bits pick the base."""
         low = self._free_bits
