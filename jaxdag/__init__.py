@@ -2,7 +2,7 @@
 
 import importlib.metadata as _metadata
 
-from jaxdag._errors import CandidateWarning, ConvergenceWarning, InputError
+from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
 from jaxdag._fit import fit, local_score
 from jaxdag._mcmc.levels import Levels
 from jaxdag._results.diagnostics import Diagnostics
@@ -18,6 +18,7 @@ __all__ = [
     "BGe",
     "CandidateWarning",
     "ConvergenceWarning",
+    "DataWarning",
     "Diagnostics",
     "EdgePrior",
     "InputError",

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import io
 import os
 import sys
 import tempfile
@@ -12,8 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdag import _demo
-from jaxdag._data.read import Table
-from jaxdag._errors import CandidateWarning, ConvergenceWarning, InputError
+from jaxdag._errors import InputError
 from jaxdag._fit import METHODS, fit
 from jaxdag._results.posterior import Posterior
 from jaxdag._scores.model import SCORES
@@ -27,16 +27,23 @@ _FIT_PARAMETERS = inspect.signature(fit).parameters
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        posterior: Posterior = options.run(options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            posterior: Posterior = options.run(options)
     except (InputError, OSError) as error:
         print(f"jaxdag: {error}", file=sys.stderr)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
     except KeyboardInterrupt:
         return _INTERRUPTED
-    for warning in posterior.diagnostics._warnings():
-        print(f"jaxdag: warning: {warning}", file=sys.stderr)
     return 0 if posterior.diagnostics.converged else _NOT_CONVERGED
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxdag: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -87,28 +94,19 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run_demo(_: argparse.Namespace) -> Posterior:
     print("Fitting simulated data from a farm whose causal graph is known.\n", flush=True)
-    posterior = _fit_and_show(_demo.simulate(seed=0))
-    print(f"\n{_demo.compare(posterior)}")
+    posterior = fit(_demo.simulate(seed=0))
+    print(f"{posterior.summary()}\n\n{_demo.compare(posterior)}")
     return posterior
 
 
 def _run_fit(options: argparse.Namespace) -> Posterior:
     _check_destination(options.out, options.force)
     settings = {name: value for name, value in vars(options).items() if name in _FIT_PARAMETERS}
-    posterior = _fit_and_show(options.file, **settings)
+    posterior = fit(options.file, **settings)
     options.out.mkdir(parents=True, exist_ok=True)
     _write(options.out / _EDGES, posterior.edges().to_csv(index=False, float_format="%.6f"))
     _write(options.out / _SUMMARY, posterior.summary() + "\n")
-    print(f"\nWrote {options.out / _EDGES} and {options.out / _SUMMARY}.")
-    return posterior
-
-
-def _fit_and_show(data: Table, **settings: Any) -> Posterior:
-    with warnings.catch_warnings():
-        for category in (ConvergenceWarning, CandidateWarning):  # `main` prints these plainly.
-            warnings.simplefilter("ignore", category)
-        posterior = fit(data, **settings)
-    print(posterior.summary())
+    print(f"{posterior.summary()}\n\nWrote {options.out / _EDGES} and {options.out / _SUMMARY}.")
     return posterior
 
 

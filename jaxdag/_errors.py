@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The data or a setting cannot be used. The message names the cause and the cure."""
 
 
+class DataWarning(UserWarning):
+    """Part of the data could not be used as it was given."""
+
+
 class ConvergenceWarning(UserWarning):
     """The sampler stopped before its answer reached the requested accuracy."""
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import as_dataset, index_of
 from jaxdag._data.read import Table
-from jaxdag._errors import InputError, check_positive, suggest
+from jaxdag._errors import DataWarning, InputError, check_positive, listed, suggest
 from jaxdag._mcmc.driver import Driver, Run
 from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.sampler import Sampler
@@ -54,7 +54,7 @@ def fit(
         key: A seed or a JAX random key. On one machine the same key gives the same result,
             unless `max_seconds` cuts the run short.
         score: "bge", "bdeu", or a `BGe` or `BDeu` object. "auto" takes BDeu if every column holds
-            labels or at most 20 different whole numbers, and otherwise BGe.
+            labels or a few different whole numbers, and otherwise BGe.
         prior: "fair" (every number of parents has the same weight), "uniform", or an `EdgePrior`.
         max_parents: The most parents that a variable may have.
         forbidden: Edges to rule out: `(parent, child)` pairs of names, or a boolean matrix.
@@ -71,6 +71,7 @@ def fit(
         InputError: If the data or a setting cannot be used.
 
     Warns:
+        DataWarning: If a column is constant.
         ConvergenceWarning: If time ran out first.
         CandidateWarning: If an edge that matters did not fit among the candidate parents.
     """
@@ -91,6 +92,9 @@ def fit(
         )
     scorer = Scorer(model)
     check_required(scorer, dataset.names)
+    if constant := [repr(dataset.names[v]) for v in np.flatnonzero(dataset.constant())]:
+        message = f"These columns hold one value only, and so get no edges: {listed(constant)}."
+        warnings.warn(DataWarning(message), stacklevel=2)
     with progress_bar(progress) as report:
         driver = Driver(sampler, float(tolerance), start + float(max_seconds), report)
         run = driver.run(Candidates(scorer, float(tolerance)), key)
@@ -121,7 +125,7 @@ def local_score(
     """
     dataset = as_dataset(data, weights)
     child = index_of(node, dataset.names, "node")
-    names = [parents] if isinstance(parents, str) else parents
+    names = [parents] if isinstance(parents, str) or not np.iterable(parents) else parents
     base = sorted({index_of(name, dataset.names, "parents") for name in names})
     if child in base:
         raise InputError(f"{node!r} cannot be its own parent. Leave it out of parents.")

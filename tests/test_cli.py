@@ -1,3 +1,4 @@
+import io
 import os
 import re
 import subprocess
@@ -81,3 +82,10 @@ def test_an_installed_wheel_runs_the_demo(tmp_path):
     assert "\nConverged" in output
     assert (right + turned, false) == (12, 0)
     assert turned <= 1
+
+
+def test_a_name_that_the_terminal_cannot_show_loses_nothing(table, tmp_path, monkeypatch):
+    pd.read_csv(table).add_prefix("\N{GREEK SMALL LETTER BETA}").to_csv(table, index=False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert main(["fit", table, "--out", str(tmp_path)]) == 0
+    assert set(pd.read_csv(tmp_path / "edges.csv")["child"]) == set(pd.read_csv(table).columns)

@@ -209,3 +209,9 @@ def test_a_parent_far_down_a_long_path_is_within_reach():
     expected = 1 / (1 + np.exp(brute.bge(x, 30, []) - brute.bge(x, 30, [29])))
     assert 0.2 < expected < 0.8
     assert posterior.edge_probabilities()[29, 30] == pytest.approx(expected, abs=0.03)
+
+
+def test_a_constant_column_gets_a_warning_and_no_edges():
+    with pytest.warns(jaxdag.DataWarning, match="no edges: 'x4'"):
+        edges = jaxdag.fit(np.where(np.arange(5) == 4, 0.1, X)).edge_probabilities()
+    assert edges[4].sum() == edges[:, 4].sum() == 0 < edges.sum()

@@ -52,8 +52,8 @@ def test_dags_follow_the_posterior(n, ladder):
     assert dag_fit(tables_of(x), brute.posterior(n, fair_bge(x)), ladder) > 1e-3
 
 
-def test_with_no_data_to_go_on_every_dag_is_equally_likely():
-    tables = tables_of(np.zeros((1, 4), int), prior="uniform")
+def test_with_a_flat_score_every_dag_is_equally_likely():
+    tables = tables_of(np.eye(4), score=jaxdag.BDeu(ess=1e8), prior="uniform")
     assert dag_fit(tables, np.full(543, 1 / 543), [1]) > 1e-3
 
 

@@ -110,3 +110,12 @@ def test_contradictions_and_slips_are_refused(settings, message):
 def test_too_many_required_parents_are_refused():
     with pytest.raises(jaxdag.InputError, match="'x0' has 21 required parents"):
         jaxdag.fit(gaussian(22, 30, seed=0), required=[(f"x{u}", "x0") for u in range(1, 22)])
+
+
+def test_numbers_and_tuples_work_as_names():
+    by_label = pd.DataFrame(matrix("ab"))
+    numbered = DATA.set_axis([3, 2, 1, 0], axis="columns")
+    np.testing.assert_array_equal(scorer_of(numbered, required=by_label).required, matrix("dc"))
+    nested = DATA.set_axis(pd.MultiIndex.from_product([["u", "v"], ["x", "y"]]), axis="columns")
+    required = [(("u", "x"), ("v", "y"))]
+    np.testing.assert_array_equal(scorer_of(nested, required=required).required, matrix("ad"))

@@ -69,6 +69,7 @@ def test_degenerate_columns_score_finitely():
     x = gaussian(6, 4, seed=6)
     x[:, 1], x[:, 2] = x[:, 0], 0.1
     assert all(np.isfinite(weights).all() for weights in tables_of(x).weights)
+    assert np.isfinite([local(x, 2, [0, 1]), local(x, 0, [1, 2, 3, 4, 5])]).all()
 
 
 @pytest.mark.parametrize("x", [gaussian(4, 30, seed=7), categorical([2, 3, 4, 5], 60, seed=7)])

@@ -6,14 +6,15 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.read import Table, as_frame
 from jaxdag._errors import InputError, listed, suggest
 
 MOST_CODED_LEVELS = 20
-"""A column of whole numbers with more distinct values than this is a measurement."""
+"""A column of whole numbers is a measurement if it has more distinct values than this,
+or than half its rows."""
 
 Kind = Literal["continuous", "coded", "labelled"]
 """Measurements; a few whole numbers, which either score can take; or category labels."""
@@ -31,6 +32,10 @@ class Dataset:
     def named(self, kind: Kind) -> list[str]:
         """The names of the columns of one kind."""
         return [name for name, own in zip(self.names, self.kinds, strict=True) if own == kind]
+
+    def constant(self) -> Bool[np.ndarray, " nodes"]:
+        """Which columns hold one value only."""
+        return (self.values == self.values[0]).all(axis=0)
 
     def codes(self) -> Int[np.ndarray, "rows nodes"]:
         """Every column as 0, 1, ... over the values that occur in it."""
@@ -56,16 +61,24 @@ def as_dataset(data: Table, weights: ArrayLike | None = None) -> Dataset:
         )
     if repeated := [repr(name) for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"More than one column is named {listed(repeated)}. Rename them.")
-    row_weights = _check_weights(weights, len(frame))
-    frame = frame.set_axis(list(names), axis="columns").loc[row_weights > 0]
+    row_weights = _check_weights(weights, frame.index)
+    frame = frame.set_axis(list(names), axis="columns").set_axis(range(1, len(frame) + 1))
+    frame = frame.loc[row_weights > 0]
     _check_complete(frame)
     kinds, columns = zip(*(_type_column(name, frame[name]) for name in names), strict=True)
     return Dataset(names, kinds, np.stack(columns, axis=1), row_weights[row_weights > 0])
 
 
-def _check_weights(weights: ArrayLike | None, rows: int) -> Float[np.ndarray, " rows"]:
+def _check_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarray, " rows"]:
+    rows = len(index)
     if weights is None:
         return np.ones(rows)
+    if (
+        isinstance(weights, pd.Series)
+        and weights.index.is_unique
+        and index.isin(weights.index).all()
+    ):
+        weights = weights.reindex(index)
     try:
         array = np.asarray(weights, dtype=np.float64)
     except (TypeError, ValueError):
@@ -74,6 +87,11 @@ def _check_weights(weights: ArrayLike | None, rows: int) -> Float[np.ndarray, " 
         raise InputError(f"weights has shape {array.shape}. Give one for each of the {rows} rows.")
     if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
         raise InputError("weights must be finite, not negative, and not all zero.")
+    if rows > 1 and array.sum() < 1.5:
+        raise InputError(
+            f"weights count observations, but they sum to {array.sum():.3g}. "
+            "Scale them so that they sum to the sample size."
+        )
     return array
 
 
@@ -98,7 +116,7 @@ def _type_column(name: str, column: "pd.Series[Any]") -> tuple[Kind, Float[np.nd
         if text.mean() < 0.5 and not _coded(numbers[~text]):
             raise InputError(
                 f"Column {name!r} holds numbers, but also {column[text].iloc[0]!r} in row "
-                f"{text.argmax() + 1}. Correct that cell, or drop its row."
+                f"{column.index[text][0]}. Correct that cell, or drop its row."
             )
         codes, labels = pd.factorize(column.astype(str))
         if len(labels) > max(MOST_CODED_LEVELS, len(column) / 2):
@@ -109,7 +127,7 @@ def _type_column(name: str, column: "pd.Series[Any]") -> tuple[Kind, Float[np.nd
         return "labelled", codes.astype(np.float64)
     if np.isinf(numbers).any():
         raise InputError(
-            f"Column {name!r} is infinite in row {np.isinf(numbers).argmax() + 1}. "
+            f"Column {name!r} is infinite in row {column.index[np.isinf(numbers)][0]}. "
             "Correct that cell, or drop its row."
         )
     return "coded" if _coded(numbers) else "continuous", numbers
@@ -117,4 +135,4 @@ def _type_column(name: str, column: "pd.Series[Any]") -> tuple[Kind, Float[np.nd
 
 def _coded(numbers: Float[np.ndarray, " rows"]) -> bool:
     whole = bool((numbers == np.round(numbers)).all())
-    return whole and len(np.unique(numbers)) <= MOST_CODED_LEVELS
+    return whole and len(np.unique(numbers)) <= np.clip(len(numbers) / 2, 2, MOST_CODED_LEVELS)

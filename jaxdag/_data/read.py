@@ -17,8 +17,8 @@ from jaxdag._errors import InputError
 Table = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike | str | os.PathLike[str]
 """A DataFrame, a dict of columns, an array of rows, or the path of a delimited text file."""
 
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "*", "?"]
-_MISWRITTEN_NUMBER = r"[-+]?[\d.]+(?:[, ]+[-+]?[\d.]+)+"
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "*", "?"]
+_MISWRITTEN_NUMBER = r"[-+]?[\d.]+(?:[, ][-+]?[\d.]+)+"
 
 
 def as_frame(data: Table) -> pd.DataFrame:
@@ -29,8 +29,8 @@ def as_frame(data: Table) -> pd.DataFrame:
         return _read_file(Path(data))
     try:
         if isinstance(data, Mapping):
-            return pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
-        array = np.asarray(data)
+            return pd.DataFrame({name: _on_host(column) for name, column in data.items()})
+        array = np.asanyarray(data)
     except ValueError:
         raise InputError(
             "The columns or rows differ in length. Give a rectangular table."
@@ -41,6 +41,12 @@ def as_frame(data: Table) -> pd.DataFrame:
             "Give a DataFrame, an array of shape (rows, variables), or the path of a CSV file."
         )
     return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])])
+
+
+def _on_host(column: Any) -> Any:
+    """What pandas knows is left to it, so that it keeps its dtype, its index and its gaps."""
+    known = list | np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
+    return column if isinstance(column, known) else np.asarray(column)
 
 
 def _read_file(path: Path) -> pd.DataFrame:
@@ -87,9 +93,12 @@ def _read_text(path: Path) -> str:
 
 
 def _separator(text: str) -> str:
-    """Whichever of comma, tab and semicolon cuts the first line into the most cells."""
-    first = text.partition("\n")[0][: csv.field_size_limit()]
-    return max(",\t;", key=lambda mark: len(next(csv.reader([first], delimiter=mark), [])))
+    """The mark that cuts the first line with any mark into the most cells, or else white space."""
+    for line in text[: csv.field_size_limit()].split("\n")[:3]:
+        cells = {mark: len(next(csv.reader([line], delimiter=mark), [])) for mark in ",\t;|"}
+        if max(cells.values()) > 1:
+            return max(cells, key=cells.__getitem__)
+    return r"\s+"
 
 
 def _check_header(path: Path, names: list[str]) -> None:
@@ -100,7 +109,9 @@ def _check_header(path: Path, names: list[str]) -> None:
         )
     counting = names in ([str(i + start) for i in range(len(names))] for start in (0, 1))
     if pd.to_numeric(pd.Series(names), errors="coerce").notna().all() and not counting:
-        raise InputError(f"The first line of {path} holds numbers. Add a line of column names.")
+        raise InputError(
+            f"The first line of {path} holds numbers. Add column names that are not numbers."
+        )
 
 
 def _tidy(path: Path, column: "pd.Series[Any]") -> "pd.Series[Any]":
@@ -113,6 +124,6 @@ def _tidy(path: Path, column: "pd.Series[Any]") -> "pd.Series[Any]":
     if len(odd := cells[cells.str.fullmatch(_MISWRITTEN_NUMBER)]):
         raise InputError(
             f"Column {column.name!r} of {path} holds {odd.iloc[0][:40]!r}. Write numbers with no "
-            "decimal comma and no thousands separator, and separate the columns with commas."
+            "decimal comma and no thousands separator."
         )
     return column

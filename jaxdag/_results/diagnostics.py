@@ -94,7 +94,7 @@ class Diagnostics:
                     f"The independent groups of chains disagree about {about} (R-hat "
                     f"{self.max_rhat:.3g}), so they may be stuck in different modes. Do not rely "
                     "on this result. Raise max_seconds; if that does not help, add heated chains "
-                    f"with method=jaxdag.Levels(temperatures={max(2 * len(self.ladder), 8)}), "
+                    f"with fit(method=Levels(temperatures={max(2 * len(self.ladder), 8)})), "
                     "or narrow the problem with max_parents or tiers."
                 )
             )

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxdag._data.dataset import index_of
+from jaxdag._data.dataset import Dataset, index_of
 from jaxdag._errors import InputError, check_count, listed
 
 Edges = Iterable[Sequence[Hashable]] | ArrayLike | pd.DataFrame
@@ -32,7 +32,7 @@ class Knowledge:
 
 
 def resolve_knowledge(
-    names: tuple[str, ...],
+    data: Dataset,
     prior_log_odds: Float[np.ndarray, "n n"],
     *,
     forbidden: Edges | None,
@@ -41,12 +41,13 @@ def resolve_knowledge(
     max_parents: int | None,
 ) -> Knowledge:
     """Merge every source of constraints, and refuse a contradiction by naming its edges."""
-    n = len(names)
+    names, n = data.names, len(data.names)
     needed = _as_edges(required, names, "required") | (prior_log_odds == np.inf)
     bans = {
         "join a variable to itself": np.eye(n, dtype=bool),
         "are also forbidden": _as_edges(forbidden, names, "forbidden"),
         "point to an earlier tier": _against_tiers(tiers, names),
+        "join a constant column": data.constant()[:, None] | data.constant(),
         "have prior probability 0": prior_log_odds == -np.inf,
     }
     for reason, banned in bans.items():
@@ -72,8 +73,9 @@ def as_matrix(matrix: object, names: tuple[str, ...], role: str) -> Float[np.nda
     n = len(names)
     if isinstance(matrix, pd.DataFrame) and matrix.shape == (n, n):
         for axis in (0, 1):
-            if not matrix.axes[axis].equals(pd.RangeIndex(n)):
-                order = [index_of(label, names, role) for label in matrix.axes[axis]]
+            labels = matrix.axes[axis]
+            if not labels.equals(pd.RangeIndex(n)) or set(map(str, labels)) == set(names):
+                order = [index_of(label, names, role) for label in labels]
                 if len(set(order)) < n:
                     raise InputError(f"{role} repeats a label. Label it with each column once.")
                 matrix = matrix.take(np.argsort(order), axis=axis)
@@ -96,13 +98,13 @@ def _as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
     usage = f"{role} takes a list of (parent, child) pairs, or a boolean {n} x {n} matrix"
     if isinstance(edges, str) or not isinstance(edges, Iterable):
         raise InputError(f"{usage}, not {edges!r}.")
-    items: list[Any] = list(np.asarray(edges) if hasattr(edges, "shape") else edges)
-    if any(isinstance(item, str) or np.ndim(item) != 1 for item in items):
+    items: list[Any] = list(np.atleast_1d(np.asarray(edges)) if hasattr(edges, "shape") else edges)
+    if not all(isinstance(item, tuple | list | np.ndarray) for item in items):
         raise InputError(f"{usage}. Put even a single pair in a list.")
-    cells = np.array([cell for item in items for cell in item])
-    square = len(items) == n and all(len(item) == n for item in items)
-    binary = square and cells.dtype.kind in "iuf" and np.isin(cells, [0, 1]).all()
-    if cells.dtype == bool or (binary and set(names) != {"0", "1"}):
+    cells = [cell for item in items for cell in item]
+    boolean = bool(cells) and all(isinstance(cell, bool | np.bool_) for cell in cells)
+    binary = len(cells) == n * n and all(np.isscalar(cell) and cell in (0, 1) for cell in cells)
+    if boolean or (binary and set(names) != {"0", "1"}):
         return as_matrix(edges if hasattr(edges, "shape") else items, names, role) > 0
     for pair in items:
         if len(pair) != 2:

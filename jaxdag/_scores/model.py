@@ -88,7 +88,7 @@ def build_model(
     """Check the settings against the data, and combine them. Call with float64 enabled."""
     sizes, edges = as_prior(prior)._log_weights(data.names)
     known = resolve_knowledge(
-        data.names,
+        data,
         edges,
         forbidden=forbidden,
         required=required,

@@ -52,7 +52,7 @@ class EdgePrior(Prior):
 
     def _log_weights(self, names: tuple[str, ...]) -> LogWeights:
         n = len(names)
-        single = np.ndim(self.probability) == 0
+        single = not np.iterable(self.probability)
         given = np.full((n, n), self.probability) if single else self.probability
         p = np.where(np.eye(n, dtype=bool), 0.5, as_matrix(given, names, "EdgePrior"))
         if not ((p > 0) & (p < 1) if single else (p >= 0) & (p <= 1)).all():
