@@ -60,7 +60,7 @@ def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
     XLA runs a loop of small steps on one core, and one thread's calls one after another.
     """
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def call(item: T) -> U:
         with jax.enable_x64(x64), jax.default_device(device):
