@@ -91,6 +91,8 @@ def main() -> None:
                 runs = [pool.apply(measure, job) for job in jobs]
                 rows.append(summarise(options.reference, name, runs))
             print_table(rows)
+        pool.close()
+        pool.join()
 
 
 if __name__ == "__main__":
