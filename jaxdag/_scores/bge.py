@@ -94,17 +94,13 @@ def _moments(
 
 def _check_conditioning(scale: Float[np.ndarray, "n n"], rows: float) -> None:
     """Refuse a matrix whose rounding, once multiplied by the rows, would show in the scores."""
-    if np.isfinite(scale).all():
-        spread = np.sqrt(np.diag(scale))
-        if (
-            np.linalg.eigvalsh(scale / np.outer(spread, spread))[0]
-            > 10 * rows * np.finfo(float).eps
-        ):
-            return
-    raise InputError(
-        "Some columns are so large and so nearly collinear that the BGe score would be lost to "
-        "rounding. Use BGe(standardize=True), or leave out columns that others determine."
-    )
+    spread, least = np.sqrt(np.diag(scale)), 10 * rows * np.finfo(float).eps
+    finite = np.isfinite(scale).all()
+    if not (finite and np.linalg.eigvalsh(scale / np.outer(spread, spread))[0] > least):
+        raise InputError(
+            "Some columns are so large and so nearly collinear that the BGe score would be lost to "
+            "rounding. Use BGe(standardize=True), or leave out columns that others determine."
+        )
 
 
 class GaussianScore(LocalScore):

@@ -41,13 +41,13 @@ def resolve_knowledge(
     max_parents: int | None,
 ) -> Knowledge:
     """Merge every source of constraints, and refuse a contradiction by naming its edges."""
-    names, n = data.names, len(data.names)
+    names, n, constant = data.names, len(data.names), data.constant()
     needed = _as_edges(required, names, "required") | (prior_log_odds == np.inf)
     bans = {
         "join a variable to itself": np.eye(n, dtype=bool),
         "are also forbidden": _as_edges(forbidden, names, "forbidden"),
         "point to an earlier tier": _against_tiers(tiers, names),
-        "join a constant column": data.constant()[:, None] | data.constant(),
+        "join a constant column": constant[:, None] | constant,
         "have prior probability 0": prior_log_odds == -np.inf,
     }
     for reason, banned in bans.items():
