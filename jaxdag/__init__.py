@@ -5,11 +5,15 @@ import importlib.metadata as _metadata
 from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
 from jaxdag._fit import fit, local_score
 from jaxdag._mcmc.levels import Levels
+from jaxdag._mcmc.order import Order
+from jaxdag._mcmc.partition import Partition
+from jaxdag._mcmc.structure import Structure
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.posterior import Posterior, ScoredDAG
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
 from jaxdag._scores.priors import EdgePrior
+from jaxdag._scores.search_space import SearchSpace
 
 __version__ = _metadata.version("jaxdag")
 
@@ -23,8 +27,12 @@ __all__ = [
     "EdgePrior",
     "InputError",
     "Levels",
+    "Order",
+    "Partition",
     "Posterior",
     "ScoredDAG",
+    "SearchSpace",
+    "Structure",
     "fit",
     "local_score",
 ]

@@ -38,6 +38,13 @@ def listed(items: Iterable[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse anything but one of a few names."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
+
+
 def check_count(name: str, value: object, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

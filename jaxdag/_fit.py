@@ -1,6 +1,5 @@
 """The front door: from a table to a posterior, with the default recipe."""
 
-import numbers
 import time
 import warnings
 from collections.abc import Hashable, Iterable
@@ -13,22 +12,32 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import as_dataset, index_of
 from jaxdag._data.read import Table
-from jaxdag._errors import DataWarning, InputError, check_positive, listed, suggest
+from jaxdag._errors import InputError, check_positive, suggest
 from jaxdag._mcmc.driver import Driver, Run
 from jaxdag._mcmc.levels import Levels
+from jaxdag._mcmc.order import Order
+from jaxdag._mcmc.partition import Partition
 from jaxdag._mcmc.sampler import Sampler
+from jaxdag._mcmc.structure import Structure
+from jaxdag._problem import prepare
 from jaxdag._progress import progress_bar
+from jaxdag._random import as_key
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.posterior import Posterior
 from jaxdag._runtime import float64
 from jaxdag._scores.knowledge import Edges, Tiers
-from jaxdag._scores.model import as_score, build_model
+from jaxdag._scores.model import as_score
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import LocalScore, Score
-from jaxdag._tables.candidates import Candidates, check_required
-from jaxdag._tables.scorer import Scorer
+from jaxdag._tables.candidates import Candidates
 
-METHODS: dict[str, Sampler] = {"auto": Levels(), "levels": Levels()}
+METHODS: dict[str, Sampler] = {
+    "auto": Levels(),
+    "levels": Levels(),
+    "order": Order(),
+    "partition": Partition(),
+    "structure": Structure(),
+}
 
 
 def fit(
@@ -41,6 +50,7 @@ def fit(
     forbidden: Edges | None = None,
     required: Edges | None = None,
     tiers: Tiers | None = None,
+    space=None,
     weights: ArrayLike | None = None,
     method: str | Sampler = "auto",
     tolerance: float = 0.01,
@@ -78,33 +88,28 @@ def fit(
     start = time.monotonic()
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
-    sampler, key, dataset = _as_sampler(method), _as_key(key), as_dataset(data, weights)
-    score = as_score(score, dataset)
-    with float64():
-        model = build_model(
-            dataset,
-            score,
-            prior,
-            max_parents=max_parents,
-            forbidden=forbidden,
-            required=required,
-            tiers=tiers,
-        )
-    scorer = Scorer(model)
-    check_required(scorer, dataset.names)
-    if constant := [repr(dataset.names[v]) for v in np.flatnonzero(dataset.constant())]:
-        message = f"These columns hold one value only, and so get no edges: {listed(constant)}."
-        warnings.warn(DataWarning(message), stacklevel=2)
+    sampler, key = _as_sampler(method), as_key(key)
+    problem = prepare(
+        data,
+        score,
+        prior,
+        weights,
+        max_parents=max_parents,
+        forbidden=forbidden,
+        required=required,
+        tiers=tiers,
+        space=space,
+    )
+    scorer = problem.scorer
     with progress_bar(progress) as report:
         driver = Driver(sampler, float(tolerance), start + float(max_seconds), report)
         run = driver.run(Candidates(scorer, float(tolerance)), key)
 
-    rows, columns = dataset.values.shape
     posterior = Posterior(
         _draws=run.draws,
         _log_scores=run.log_scores,
-        _diagnostics=_diagnose(run, dataset.names, float(tolerance), time.monotonic() - start),
-        _description=f"{type(score).__name__} score on {rows:,} rows of {columns} variables",
+        _diagnostics=_diagnose(run, scorer.names, float(tolerance), time.monotonic() - start),
+        _description=problem.description,
     )
     for warning in posterior.diagnostics._warnings():
         warnings.warn(warning, stacklevel=2)
@@ -145,18 +150,6 @@ def _as_sampler(method: str | Sampler) -> Sampler:
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
     raise InputError(f"Unknown method {method!r}. {suggest(method, METHODS)}")
-
-
-def _as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
-    if isinstance(key, numbers.Integral) and 0 <= int(key) < 2**63:
-        with jax.enable_x64(True):  # Keeps the high bits of a seed.
-            return jax.random.key(int(key))
-    if isinstance(key, jax.Array | np.ndarray):
-        if key.shape == () and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            return jnp.asarray(key)
-        if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
-    raise InputError(f"key must be a whole number from 0 on, or one JAX random key, not {key!r}.")
 
 
 def _diagnose(run: Run, names: tuple[str, ...], tolerance: float, seconds: float) -> Diagnostics:

@@ -1,8 +1,12 @@
 """Simulated data, and short cuts into the private layers."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxdag._data.dataset import as_dataset
+from jaxdag._mcmc.tempering import coupled_step
 from jaxdag._runtime import float64
 from jaxdag._scores.model import build_model
 from jaxdag._tables.scorer import Scorer
@@ -36,11 +40,35 @@ def fair_bge(x):
 
 
 def scorer_of(data, **settings):
+    dataset = as_dataset(data)
     with float64():
-        return Scorer(build_model(as_dataset(data), **settings))
+        return Scorer(build_model(dataset, **settings), dataset.names)
 
 
 def tables_of(data, **settings):
     """Tables in which every possible parent is a candidate."""
     scorer = scorer_of(data, **settings)
     return Tables(scorer, [tuple(np.flatnonzero(own).tolist()) for own in scorer.possible.T])
+
+
+def coupled_chains(sampler, space, start, ladder, groups, sweeps):
+    """The last positions and DAGs of independent groups, as [group, rung, node]."""
+    keys = jax.random.split(jax.random.key(0), (groups // 100, 100))
+    result = _coupled_chains(sampler, keys, space, start, jnp.array(ladder, jnp.float32), sweeps)
+    return [np.asarray(out).reshape(groups, len(ladder), -1) for out in result]
+
+
+@jax.jit
+def _coupled_chains(sampler, keys, space, start, ladder, sweeps):
+    def group(key):
+        starts = jax.random.split(key, len(ladder) + 1)
+        states = jax.vmap(lambda key: sampler._init(key, space, start))(starts[1:])
+
+        def step(done, carry):
+            key = jax.random.fold_in(starts[0], done)
+            return coupled_step(sampler, key, carry[0], space, ladder, done % 2)[:2]
+
+        states, dags = lax.fori_loop(0, sweeps, step, (states, states.blocks))
+        return states.position, dags
+
+    return lax.map(jax.vmap(group), keys)

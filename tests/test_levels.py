@@ -9,36 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 
 import jaxdag
 from jaxdag._graphs.dag import adjacency
 from jaxdag._mcmc import levels
-from jaxdag._mcmc.tempering import coupled_step
+from jaxdag._mcmc.sampler import State
 from jaxdag._tables.tables import Tables
 from tests import brute
-from tests.helpers import categorical, fair_bge, gaussian, scorer_of, tables_of
+from tests.helpers import categorical, coupled_chains, fair_bge, gaussian, scorer_of, tables_of
 
 SAMPLER = jaxdag.Levels()
 
 
 def run(tables, ladder, groups, sweeps):
     """The last levels and DAGs, as [group, rung, node]."""
-    space, ladder = tables.space(), jnp.array(ladder, jnp.float32)
+    space = tables.space()
     assert space.sums.dtype == np.float32
-
-    def group(key, space):
-        starts, steps = jnp.split(jax.random.split(key, len(ladder) + sweeps), [len(ladder)])
-        states = jax.vmap(lambda key: SAMPLER._init(key, space, jnp.array(tables.required)))(starts)
-
-        def step(carry, inputs):
-            return coupled_step(SAMPLER, inputs[0], carry[0], space, ladder, inputs[1])[:2], None
-
-        return lax.scan(step, (states, states), (steps, jnp.arange(sweeps) % 2))[0]
-
-    keys = jax.random.split(jax.random.key(0), (groups // 100, 100))
-    batched = jax.jit(lambda space: lax.map(lambda k: jax.vmap(group, (0, None))(k, space), keys))
-    return [np.asarray(out).reshape(groups, len(ladder), -1) for out in batched(space)]
+    return coupled_chains(SAMPLER, space, tables.required, ladder, groups, sweeps)
 
 
 def dag_fit(tables, exact, ladder, groups=40_000, sweeps=30):
@@ -147,15 +134,17 @@ def test_vmap_equals_one_chain_at_a_time():
     spaces = [tables_of(gaussian(4, 15, seed)).space() for seed in range(2)]
     keys, state, beta = (
         jax.random.split(jax.random.key(0), 3),
-        jnp.array([1, 4, 2, 7]),
+        State(jnp.array([1, 4, 2, 7]), jnp.zeros(4, jnp.int32)),
         jnp.array(0.8),
     )
     step = jax.jit(SAMPLER._step)
-    alone = np.array([[step(key, state, space, beta)[0] for key in keys] for space in spaces])
+    alone = np.array(
+        [[step(key, state, space, beta)[0].position for key in keys] for space in spaces]
+    )
     over_chains = jax.vmap(SAMPLER._step, (0, None, None, None))
     over_both = jax.jit(jax.vmap(over_chains, (None, None, 0, None)))
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *spaces)
-    np.testing.assert_array_equal(over_both(keys, state, stacked, beta)[0], alone)
+    np.testing.assert_array_equal(over_both(keys, state, stacked, beta)[0].position, alone)
 
 
 def test_scores_too_large_for_float32_get_float64():

@@ -71,7 +71,7 @@ class Driver:
         while run is None:
             rounds += 1
             self.progress(f"warm-up, round {rounds}", 0)
-            final = candidates.complete or rounds == _MOST_ROUNDS
+            final = candidates.complete or rounds >= _MOST_ROUNDS
             own_key = jax.random.fold_in(key, rounds)
             run = self._round(candidates, own_key, refine_until=-math.inf if final else halfway)
         return run
@@ -79,18 +79,23 @@ class Driver:
     def _round(self, candidates: Candidates, key: PRNGKeyArray, refine_until: float) -> Run | None:
         """A finished run, or `None` if the candidates have changed."""
         tables = candidates.tables
-        chains = Chains(self.sampler, key, candidates.space(), tables.required)
+        space = candidates.space(self.sampler._queries)
+        chains = Chains(self.sampler, key, space, tables.required)
         ladder, chunks = self._warm_up(chains, tables)
         heated = tables.decode(chunks[-1].latest[:, -1])
-        if time.monotonic() < refine_until:
+        refining = time.monotonic() < refine_until
+        if refining or candidates.narrow:
             pilot = tables.decode(_by_group(np.concatenate([chunk.draws for chunk in chunks])))
             outside = candidates.outside(pilot[pilot.spaced(_PROBES)])
-            if candidates.refine(pilot, outside, heated, least_gain=1.5 * self.tolerance):
+            if refining and candidates.refine(pilot, outside, heated, 1.5 * self.tolerance):
+                return None
+            if candidates.narrow:
+                candidates.widen(pilot, outside)
                 return None
 
         trace, swap_rates = self._sample(chains, ladder, tables)
-        masks = _by_group(trace.draws())
-        draws = tables.decode(masks)
+        codes = _by_group(trace.draws())
+        draws = tables.decode(codes)
         outside = candidates.outside(draws[draws.spaced(2 * _PROBES)])
         # Starting again is dear, so it takes a large gain, or any if the result would not pass.
         matters = OUTSIDE_TOLERANCES * self.tolerance
@@ -103,7 +108,7 @@ class Driver:
         return Run(
             tables=tables,
             draws=draws,
-            log_scores=tables.log_scores(masks),
+            log_scores=tables.log_scores(codes),
             edges=edges,
             log_score=log_score,
             outside=outside.steady,
@@ -114,14 +119,15 @@ class Driver:
 
     def _warm_up(self, chains: Chains, tables: Tables) -> tuple[Ladder, list[Chunk]]:
         """Cool from where the data hardly matter, then tune. Returns the last chunks too."""
-        ladder = first_ladder(self.sampler.temperatures)
+        ladder = first_ladder(self.sampler)
         for scale in np.geomspace(5 / max(tables.spread, 10), 1, _COOLING_CHUNKS):
             if not self._late():
                 chains.advance(scale * ladder)
         chunks: list[Chunk] = []
         while not chunks or (len(chunks) < _TUNING_CHUNKS and not self._late()):
             chunks.append(chains.advance(ladder))
-            ladder = adapt_ladder(ladder, chunks[-1].swap_rates)
+            if self.sampler.ladder == "adaptive":
+                ladder = adapt_ladder(ladder, chunks[-1].swap_rates)
         return ladder, chunks[len(chunks) // 2 :]
 
     def _sample(

@@ -14,14 +14,13 @@ import functools
 import itertools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxdag._mcmc.lanes import one_chain
-from jaxdag._mcmc.sampler import Info, Sampler
+from jaxdag._mcmc import dag_moves, moves
+from jaxdag._mcmc.sampler import Betas, Info, Noise, Sampler, Shapes, State, Uniforms
 from jaxdag._runtime import materialise, take
 from jaxdag._tables.space import Parents, Ranks, Space, Sums
 
@@ -36,9 +35,6 @@ _WINDOW = 24
 
 _LAGS = np.array((0, *_WIDTHS), np.int32)
 
-Uniforms = Float[Array, "n chains"]
-Betas = Float[Array, " chains"]
-
 
 class Levels(Sampler):
     """The default sampler: groups of Metropolis-coupled level chains.
@@ -47,42 +43,55 @@ class Levels(Sampler):
         groups: How many independent groups run. Their spread gives the standard errors.
         temperatures: How many coupled chains a group has. More of them cross deeper valleys
             between modes; 1 turns coupling off.
+        ladder: "adaptive" spaces the temperatures during warm-up. "linear" is Gadget's fixed
+            ladder, on which chain k of M has beta = k / M.
     """
 
-    def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> Int[Array, " n"]:
-        uniform = jax.random.uniform(key, parents.shape, jnp.float32)
-        return one_chain(_draw_levels, space, parents, uniform)
+    def _place(self, space: Space, parents: Parents, uniform: Uniforms) -> Ranks:
+        """Draw the gaps, and add them up along the DAG's paths."""
+        chances = [
+            sum(
+                share / width for share, width in zip(_SHARES, _WIDTHS, strict=True) if gap <= width
+            )
+            for gap in range(1, _WIDTHS[-1] + 1)
+        ]
+        return space.longest_paths(parents, 1 + _choose(chances, uniform))
 
-    def _step(
-        self, key: PRNGKeyArray, state: Int[Array, " n"], space: Space, beta: Float[Array, ""]
-    ) -> tuple[Int[Array, " n"], Info]:
-        uniforms = jax.random.uniform(key, (5 * len(state) + 3,), jnp.float32)
-        return one_chain(_sweep, space, state, beta.astype(space.sums.dtype), uniforms)
+    def _noise(self, space: Space) -> Shapes:
+        shapes = {"nodes": (5, len(space.counts)), "redraw": (1 + dag_moves.UNIFORMS,)}
+        return moves.block_noise(space) | shapes
 
+    def _sweep(self, space: Space, state: State, beta: Betas, noise: Noise) -> tuple[State, Info]:
+        """Relocate every node, draw a DAG, and propose fresh levels for a neighbour of it."""
+        for_window, for_level, for_width, for_parents, for_gap = noise["nodes"]
+        levels, blocks = state
 
-def _sweep(
-    space: Space, levels: Ranks, beta: Betas, uniforms: Float[Array, "5*n+3 chains"]
-) -> tuple[Ranks, Info]:
-    """Relocate every node, draw a DAG, and propose fresh levels for a neighbour of it."""
-    for_window, for_level, for_width, for_parents, for_gap = jnp.split(uniforms[:-3], 5)
-    for_node, for_redraw, for_acceptance = uniforms[-3:]
+        def lagged_sums(space: Space, levels: Ranks) -> list[Array]:
+            sums = space.log_sums(space.nodes, levels, levels[:, None] - _LAGS[:, None])
+            return list(sums.swapaxes(0, 1))
 
-    def relocate(levels: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
-        return _relocate(space, levels, beta, *inputs), None
+        def log_factors(space: Space) -> Array:
+            return _log_factor(lagged_sums(space, state.position), beta)
 
-    levels = lax.scan(relocate, levels, (space.nodes, for_window, for_level))[0]
+        blocks = moves.change_blocks(space, log_factors, blocks, beta, noise["blocks"])
+        held = space.at(blocks)
 
-    sums = space.log_sums(space.nodes, levels, levels[:, None] - _LAGS[:, None])
-    width = take(jnp.asarray(_LAGS[1:]), _choose(_slack(list(sums.swapaxes(0, 1))), for_width))
-    parents = space.draw(levels, levels - width, levels, for_parents)
+        def relocate(levels: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
+            return _relocate(held, levels, beta, *inputs), None
 
-    # Redrawing one node's parents reaches those that lie too many levels away for a relocation.
-    node = (for_node * len(levels)).astype(jnp.int32)
-    fresh = _draw_levels(space, space.redraw(parents, node, for_redraw), for_gap)
-    fresh_sums = space.log_sums(space.nodes, fresh, fresh[:, None])
-    accept = jnp.log(for_acceptance) < (beta - 1) * (fresh_sums[:, 0] - sums[:, 0]).sum(axis=0)
-    energy = jnp.where(accept, fresh_sums[:, 0], sums[:, 0]).sum(axis=0)
-    return jnp.where(accept, fresh, levels), Info(parents, energy)
+        levels = lax.scan(relocate, levels, (space.nodes, for_window, for_level))[0]
+        sums = lagged_sums(held, levels)
+        width = take(jnp.asarray(_LAGS[1:]), _choose(_slack(sums), for_width))
+        parents = held.draw_between(levels, levels - width, levels, for_parents)
+        old = State(levels, blocks), moves.energy(space, blocks, sums[0])
+
+        # Redrawing one node's parents reaches those that lie too many levels away for a relocation.
+        moved, blocks = dag_moves.redraw(space, parents, blocks, noise["redraw"][1:])
+        fresh = self._place(space.at(blocks), moved, for_gap)
+        fresh_sums = space.at(blocks).log_sums(space.nodes, fresh, fresh[:, None])
+        new = State(fresh, blocks), moves.energy(space, blocks, fresh_sums[:, 0])
+        state, energy = moves.accept(noise["redraw"][0], (beta - 1) * (new[1] - old[1]), new, old)
+        return state, Info(held.codes(parents), energy)
 
 
 def _relocate(
@@ -131,15 +140,6 @@ def _log_factor(sums: Sequence[Array], beta: Betas) -> Array:
     """One node's factor of the target."""
     slack = functools.reduce(jnp.add, _slack(sums))
     return jnp.where(sums[0] > -jnp.inf, beta * sums[0] + jnp.log(slack), -jnp.inf)
-
-
-def _draw_levels(space: Space, parents: Parents, uniform: Uniforms) -> Ranks:
-    """Levels given a DAG: draw the gaps, and add them up along its paths."""
-    chances = [
-        sum(share / width for share, width in zip(_SHARES, _WIDTHS, strict=True) if gap <= width)
-        for gap in range(1, _WIDTHS[-1] + 1)
-    ]
-    return space.longest_paths(parents, 1 + _choose(chances, uniform))
 
 
 def _choose(weights: Sequence[Array | float], uniform: Array) -> Array:

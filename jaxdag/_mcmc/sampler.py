@@ -3,23 +3,45 @@
 Coupling, batching, warm-up and diagnostics wrap any such kernel. At inverse temperature beta a
 kernel targets `exp(beta * energy(state))` times a factor that does not depend on beta, and at
 beta = 1 the DAGs that it reports follow the posterior.
+
+A sampler writes its sweep for many chains at once, on the last axis, as a function of uniform
+random numbers. `_init` and `_step` present that as the kernel of one chain.
 """
 
 import abc
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Iterable
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxdag._errors import check_count
-from jaxdag._tables.space import Space
+from jaxdag._errors import InputError, check_choice, check_count
+from jaxdag._mcmc.lanes import one_chain
+from jaxdag._tables.space import Parents, Space
+from jaxdag._tables.tables import Queries
+
+Betas = Float[Array, " chains"]
+Uniforms = Float[Array, "n chains"]
+Noise = dict[str, Float[Array, "... chains"]]
+Shapes = dict[str, tuple[int, ...]]
+
+
+class State(NamedTuple):
+    """For each node its place in the sampler's own terms, and the block of sets that it holds."""
+
+    position: Int[Array, "n *chains"]
+    blocks: Int[Array, "n *chains"]
 
 
 class Info(NamedTuple):
-    """What one step reports: a DAG as bitmasks, and the energy of the new state."""
+    """What one step reports: a DAG as codes, and the energy of the new state."""
 
-    parents: Int[Array, " n"]
-    energy: Float[Array, ""]
+    parents: Int[Array, "n *chains"]
+    energy: Float[Array, "*chains"]
 
 
 class Sampler(eqx.Module):
@@ -27,17 +49,57 @@ class Sampler(eqx.Module):
 
     groups: int = eqx.field(default=16, static=True, kw_only=True)
     temperatures: int = eqx.field(default=8, static=True, kw_only=True)
+    ladder: Literal["adaptive", "linear"] = eqx.field(default="adaptive", static=True, kw_only=True)
+
+    _queries: ClassVar[Queries] = "sums"
 
     def __check_init__(self) -> None:
         check_count("groups", self.groups, least=4)
         check_count("temperatures", self.temperatures, least=1)
+        check_choice("ladder", self.ladder, ["adaptive", "linear"])
 
-    @abc.abstractmethod
-    def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> PyTree:
-        """A random state that agrees with a DAG of positive weight."""
+    def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> State:
+        """A random state that agrees with a DAG of positive weight, within the candidates."""
 
-    @abc.abstractmethod
+        def start(space: Space, parents: Parents, uniform: Uniforms) -> State:
+            blocks = jnp.zeros_like(parents)
+            return State(self._place(space.at(blocks), parents, uniform), blocks)
+
+        return one_chain(start, space, parents, jax.random.uniform(key, parents.shape, jnp.float32))
+
     def _step(
-        self, key: PRNGKeyArray, state: PyTree, space: Space, beta: Float[Array, ""]
-    ) -> tuple[PyTree, Info]:
-        """One sweep: about one move for every node."""
+        self, key: PRNGKeyArray, state: State, space: Space, beta: Float[Array, ""]
+    ) -> tuple[State, Info]:
+        """One sweep: about one move of each kind for every node."""
+        shapes = self._noise(space)
+        ends = list(itertools.accumulate(map(math.prod, shapes.values())))
+
+        def sweep(space: Space, position: Array, blocks: Array, beta: Betas, flat: Array) -> tuple:
+            parts = zip(shapes.items(), jnp.split(flat, ends[:-1]), strict=True)
+            noise = {name: part.reshape(*shape, len(beta)) for (name, shape), part in parts}
+            return self._sweep(space, State(position, blocks), beta, noise)
+
+        flat = jax.random.uniform(key, (ends[-1],), jnp.float32)
+        return one_chain(sweep, space, *state, beta.astype(space.sums.dtype), flat)
+
+    @abc.abstractmethod
+    def _place(self, space: Space, parents: Parents, uniform: Uniforms) -> Int[Array, "n chains"]:
+        """A position that agrees with each DAG."""
+
+    @abc.abstractmethod
+    def _noise(self, space: Space) -> Shapes:
+        """The uniform numbers that a sweep of one chain takes, by name."""
+
+    @abc.abstractmethod
+    def _sweep(self, space: Space, state: State, beta: Betas, noise: Noise) -> tuple[State, Info]:
+        """`_step`, with chains last."""
+
+
+def as_moves(moves: str | Iterable[str], known: tuple[str, ...]) -> tuple[str, ...]:
+    """A user's choice among a sampler's moves, in the sampler's own order."""
+    chosen = list(moves) if isinstance(moves, Iterable) and not isinstance(moves, str) else [moves]
+    for move in chosen:
+        check_choice("move", move, known)
+    if not chosen:
+        raise InputError(f"moves is empty. Choose from {', '.join(map(repr, known))}.")
+    return tuple(move for move in known if move in chosen)

@@ -45,9 +45,12 @@ def coupled_step(
     return jax.tree.map(lambda leaf: leaf[source], states), info.parents, chances
 
 
-def first_ladder(temperatures: int) -> Ladder:
-    """A geometric ladder from beta = 1 down, for `adapt_ladder` to improve."""
-    return np.geomspace(1, max(0.75 ** (temperatures - 1), 0.01), temperatures)
+def first_ladder(sampler: Sampler) -> Ladder:
+    """From beta = 1 down: the linear ladder, or a geometric one for `adapt_ladder` to improve."""
+    count = sampler.temperatures
+    if sampler.ladder == "linear":
+        return np.arange(count, 0, -1) / count
+    return np.geomspace(1, max(0.75 ** (count - 1), 0.01), count)
 
 
 def adapt_ladder(ladder: Ladder, swap_rates: Float[np.ndarray, " temperatures-1"]) -> Ladder:

@@ -22,7 +22,7 @@ _MOST_BYTES = 2**28
 class _Record:
     draws: Int[np.ndarray, "chunk groups n"]
     log_scores: Float[np.ndarray, "chunk groups"]
-    edge_counts: Int[np.ndarray, "groups n width"]
+    edge_counts: Int[np.ndarray, "groups n slots"]
 
 
 class Trace:
@@ -56,7 +56,7 @@ class Trace:
         return np.concatenate([record.draws for record in self._kept()])
 
     def estimates(self) -> tuple[Estimate, Estimate]:
-        """For each node's edges from its candidates, and for the log score."""
+        """For the edges, laid out as in `Tables.edge_counts`, and for the log score."""
         kept = self._kept()
         scores = np.stack(np.split(np.concatenate([r.log_scores for r in kept]), STRETCHES))
         length = scores.shape[1]
@@ -71,5 +71,5 @@ class Trace:
         return self._records[-STRETCHES * int(self.parts) :]
 
     def _record(self, draws: Int[np.ndarray, "chunk groups n"]) -> _Record:
-        counts = self._tables.unpack(draws).sum(axis=0, dtype=np.uint8)
+        counts = self._tables.edge_counts(draws)
         return _Record(draws, self._tables.log_scores(draws), counts)

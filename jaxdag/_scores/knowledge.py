@@ -42,10 +42,10 @@ def resolve_knowledge(
 ) -> Knowledge:
     """Merge every source of constraints, and refuse a contradiction by naming its edges."""
     names, n, constant = data.names, len(data.names), data.constant()
-    needed = _as_edges(required, names, "required") | (prior_log_odds == np.inf)
+    needed = as_edges(required, names, "required") | (prior_log_odds == np.inf)
     bans = {
         "join a variable to itself": np.eye(n, dtype=bool),
-        "are also forbidden": _as_edges(forbidden, names, "forbidden"),
+        "are also forbidden": as_edges(forbidden, names, "forbidden"),
         "point to an earlier tier": _against_tiers(tiers, names),
         "join a constant column": constant[:, None] | constant,
         "have prior probability 0": prior_log_odds == -np.inf,
@@ -90,7 +90,8 @@ def as_matrix(matrix: object, names: tuple[str, ...], role: str) -> Float[np.nda
     return array
 
 
-def _as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
+def as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
+    """The matrix of the edges that the user gave in the argument `role`."""
     n = len(names)
     matrix = np.zeros((n, n), bool)
     if edges is None:

@@ -1,28 +1,42 @@
 """A model: the local score, the prior and the knowledge, as one weight for each parent set."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._data.dataset import MOST_CODED_LEVELS, Dataset
-from jaxdag._errors import InputError, listed, suggest
+from jaxdag._errors import InputError, check_choice, listed
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
 from jaxdag._scores.knowledge import Edges, Tiers, resolve_knowledge
 from jaxdag._scores.priors import Prior, as_prior
-from jaxdag._scores.score import LocalScore, Score
+from jaxdag._scores.score import FlatScore, LocalScore, Score
+from jaxdag._scores.search_space import SearchSpace, resolve_space
 
 SCORES: dict[str, Score] = {"bge": BGe(), "bdeu": BDeu()}
 
 
 class Model(eqx.Module):
-    """The unnormalised log posterior of a DAG is the sum of its families' log weights."""
+    """The unnormalised log posterior of a DAG is the sum of its families' log weights.
+
+    A parent set is in the search space if it has at most `spare` members that are not `core`,
+    or at most `small` members in all.
+    """
 
     score: LocalScore
     size_weights: Float[Array, " n+1"]
     edge_weights: Float[Array, "n n"]
     required: Bool[Array, "n n"]
+    core: Bool[Array, "n n"]
+    spare: Int[Array, ""]
+    small: Int[Array, ""]
+
+    def prior(self) -> "Model":
+        """The same weights without the data."""
+        return dataclasses.replace(self, score=FlatScore())
 
     def lattice(
         self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
@@ -54,15 +68,16 @@ class Model(eqx.Module):
         required = self.required[:, node].astype(jnp.int32)
         sizes = total(jnp.ones_like(required))
         prior = self.size_weights[sizes] + total(self.edge_weights[:, node])
-        return jnp.where(total(required) == required.sum(), scores + prior, -jnp.inf)
+        strays = total((~self.core[:, node]).astype(jnp.int32))
+        in_space = (strays <= self.spare) | (sizes <= self.small)
+        return jnp.where(in_space & (total(required) == required.sum()), scores + prior, -jnp.inf)
 
 
 def as_score(score: str | Score, data: Dataset) -> Score:
     """The score that a name stands for. "auto" follows the kinds of the columns."""
     if isinstance(score, Score):
         return score
-    if not isinstance(score, str) or score not in ["auto", *SCORES]:
-        raise InputError(f"Unknown score {score!r}. {suggest(score, ['auto', *SCORES])}")
+    check_choice("score", score, ["auto", *SCORES])
     if score != "auto":
         return SCORES[score]
     continuous, labelled = data.named("continuous"), data.named("labelled")
@@ -84,6 +99,7 @@ def build_model(
     forbidden: Edges | None = None,
     required: Edges | None = None,
     tiers: Tiers | None = None,
+    space: SearchSpace | None = None,
 ) -> Model:
     """Check the settings against the data, and combine them. Call with float64 enabled."""
     sizes, edges = as_prior(prior)._log_weights(data.names)
@@ -95,7 +111,11 @@ def build_model(
         tiers=tiers,
         max_parents=max_parents,
     )
-    sizes = np.where(np.arange(len(sizes)) > known.max_parents, -np.inf, sizes)
-    edges = np.where(known.forbidden, -np.inf, np.where(known.required, 0, edges))
     local = as_score(score, data)._bind(data)
-    return Model(local, jnp.asarray(sizes), jnp.asarray(edges), jnp.asarray(known.required))
+    core, spare, small = resolve_space(space, data.names, known.required)
+    most = min(known.max_parents, max(core.sum(axis=0).max() + spare, small))
+    ruled_out = known.forbidden | (~core & (spare == small == 0))
+    sizes = np.where(np.arange(len(sizes)) > most, -np.inf, sizes)
+    edges = np.where(ruled_out, -np.inf, np.where(known.required, 0, edges))
+    fields = sizes, edges, known.required, core, np.int32(spare), np.int32(small)
+    return Model(local, *map(jnp.asarray, fields))

@@ -9,9 +9,11 @@ Node lists have a fixed length and are padded with -1.
 """
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,6 +25,9 @@ BATCH_COST = 2**18
 
 class LocalScore(eqx.Module):
     """The log marginal likelihood of a node given its parents."""
+
+    equivalent: ClassVar[bool] = False
+    """Whether Markov-equivalent DAGs get the same score."""
 
     @abc.abstractmethod
     def lattice(
@@ -50,6 +55,29 @@ class LocalScore(eqx.Module):
     @abc.abstractmethod
     def cost(self) -> int:
         """The time and memory of scoring one set, in units of about 30 ns and 64 bytes."""
+
+
+class FlatScore(LocalScore):
+    """Zero for every family, which leaves the prior."""
+
+    @property
+    def cost(self) -> int:
+        return 1
+
+    def lattice(
+        self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
+    ) -> Float[Array, " 2**k"]:
+        return jnp.zeros(2 ** len(free))
+
+
+class HostScore(FlatScore):
+    """A score that JAX cannot trace. `Scorer` adds it to the prior of each set that is allowed."""
+
+    @abc.abstractmethod
+    def families(
+        self, nodes: Int[np.ndarray, " m"], parents: Int[np.ndarray, "m width"]
+    ) -> Float[np.ndarray, " m"]:
+        """The score of each node given its parents."""
 
 
 class Score(eqx.Module):

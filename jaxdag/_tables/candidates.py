@@ -3,6 +3,9 @@
 If the tables of all possible parents fit the budget, nothing is left out. Otherwise a greedy pass
 gives each node a first few, and warm-up draws then say how much each edge matters. A node's k-th
 candidate doubles its table, so it must matter more than a price that grows with k.
+
+In a space that reaches beyond the candidates, they only decide which sets are summed together.
+They are chosen in the same way, and the other sets are added once they have settled.
 """
 
 import numpy as np
@@ -13,7 +16,8 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._tables.outside import Outside, estimate_outside
 from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._tables.space import Space
-from jaxdag._tables.tables import Tables
+from jaxdag._tables.tables import Queries, Tables
+from jaxdag._tables.wide_tables import WideTables, check_size
 
 MOST_ENTRIES = 2**22
 """The budget for all tables together. With their stages they then take about 350 MB."""
@@ -44,6 +48,10 @@ class Candidates:
     """The current candidates and their tables, and how much each edge has been seen to matter.
 
     `tolerance` is the accuracy asked of an edge's probability, and scales what counts as small.
+
+    Attributes:
+        complete: Whether the tables are final.
+        narrow: Whether `widen` has yet to add the rest of the search space.
     """
 
     def __init__(self, scorer: Scorer, tolerance: float) -> None:
@@ -53,19 +61,29 @@ class Candidates:
         self._importance = np.zeros((n, n))
         self._tried = np.zeros((n, n), bool)
         self._entries = 0
+        self._left_out = np.zeros((n, n))
         self.complete = bool(counts.max() <= scorer.width and (2**counts).sum() <= self._budget)
+        self.narrow = not self.complete and bool(scorer.spare or scorer.small)
+        self._given = bool((scorer.possible & ~scorer.core).any())
+        self._pinned = scorer.core if self._given else scorer.required
+        if self.narrow:
+            check_fit(scorer, self._pinned, "candidates")
+            least = np.minimum(counts, 0 if self._given else _GREEDY)
+            check_size(scorer, np.maximum(self._pinned.sum(axis=0), least))
         self._adopt(scorer.possible if self.complete else self._first_choice())
 
-    def space(self) -> Space:
+    def space(self, queries: Queries = "sums") -> Space:
         """The search space. While it may change it is padded, so that its shape seldom does."""
-        while not self.complete and self._entries < (2**self.tables.counts).sum():
-            self._entries = max(4 * self._entries, 2**18)
-        return self.tables.space(self._entries)
+        if not self.complete:
+            self._entries = padded(self.tables, self._entries)
+        return self.tables.space(self._entries, queries)
 
     def outside(self, draws: Draws) -> Outside:
         """The estimated posterior probability of each edge that is left out."""
         if self.complete:
-            return Outside(*np.zeros((2, *self.inside.shape)))
+            # A widened space has caught an edge if its draws hold a fair part of the estimate.
+            left_out = np.where(4 * draws.edge_frequencies() < self._left_out, self._left_out, 0)
+            return Outside(left_out, left_out)
         return estimate_outside(self._scorer, self.inside, draws)
 
     def refine(self, draws: Draws, outside: Outside, heated: Draws, least_gain: float) -> bool:
@@ -86,9 +104,21 @@ class Candidates:
         self._adopt(chosen)
         return True
 
+    def widen(self, draws: Draws, outside: Outside) -> None:
+        """Add the sets beyond the candidates. Unless given, the core is those most often drawn."""
+        core = self._pinned
+        if not self._given:
+            merit = np.where(self.inside, draws.edge_frequencies(), -1)
+            places = np.argsort(np.argsort(-merit, axis=0, kind="stable"), axis=0)
+            core = core | (self.inside & (places < _GREEDY))
+            if self._scorer.small < self._scorer.max_parents:
+                self._left_out = outside.steady
+        self.tables = WideTables(self._scorer, self.inside, core)
+        self.complete, self.narrow = True, False
+
     def _first_choice(self) -> Bool[np.ndarray, "n n"]:
         """The greedy candidates, and as far as the budget goes those that help only together."""
-        chosen = _greedy(self._scorer)
+        chosen = greedy_pass(self._scorer, self._pinned)
         evidence, nodes = self._scorer.joint_evidence(), np.arange(len(chosen))
         for _ in range(_JOINT):
             counts, left = chosen.sum(axis=0), np.where(chosen, 0, evidence)
@@ -100,7 +130,7 @@ class Candidates:
     def _select(self) -> Bool[np.ndarray, "n n"]:
         scorer = self._scorer
         merit = np.where(self.inside, _INCUMBENCY * self._importance + 1e-9, self._importance)
-        merit = np.where(scorer.required, np.inf, np.where(scorer.possible, merit, -np.inf))
+        merit = np.where(self._pinned, np.inf, np.where(scorer.possible, merit, -np.inf))
         order = np.argsort(-merit, axis=0, kind="stable")[: scorer.width]
         ranked, rank = np.take_along_axis(merit, order, axis=0), np.arange(len(order))[:, None]
         prices = self._tolerance * 2 ** ((rank - 18) / 2.5)
@@ -120,22 +150,29 @@ class Candidates:
         self.tables = Tables(self._scorer, lists)
 
 
-def check_required(scorer: Scorer, names: tuple[str, ...]) -> None:
-    """Refuse more required parents than the tables can hold: each of them is a candidate."""
-    counts = scorer.required.sum(axis=0)
+def padded(tables: Tables, entries: int) -> int:
+    """One of a few sizes that holds the tables, and is at least `entries`."""
+    while entries < (2**tables.counts).sum():
+        entries = max(4 * entries, 2**18)
+    return entries
+
+
+def check_fit(scorer: Scorer, edges: Bool[np.ndarray, "n n"], kind: str) -> None:
+    """Refuse more parents than the tables can hold, where each of them has to be in them."""
+    counts = edges.sum(axis=0)
     if counts.max() > MOST_CANDIDATES or (2**counts).sum() > MOST_ENTRIES:
         raise InputError(
-            f"{names[counts.argmax()]!r} has {counts.max()} required parents. The tables hold "
-            f"{MOST_CANDIDATES} for a variable, and that many only for a few. Require fewer."
+            f"{scorer.names[counts.argmax()]!r} has {counts.max()} {kind}. The tables "
+            f"hold {MOST_CANDIDATES} for a variable, and that many only for a few. Give fewer."
         )
 
 
-def _greedy(scorer: Scorer) -> Bool[np.ndarray, "n n"]:
+def greedy_pass(scorer: Scorer, given: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "n n"]:
     """Give each node in turn the parent that completes the best set found so far without it."""
     n = len(scorer.possible)
     nodes = np.arange(n)
-    chosen = scorer.required.copy()
-    latest = [(v, tuple(np.flatnonzero(chosen[:, v])[::-1].tolist())) for v in range(n)]
+    chosen = given.copy()
+    latest = [(v, tuple(np.flatnonzero(scorer.required[:, v])[::-1].tolist())) for v in range(n)]
     best, step_of_best, history = np.full((n, n), -np.inf), np.zeros((n, n), int), []
     for step in range(_GREEDY):
         history.append(latest)

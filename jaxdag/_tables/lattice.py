@@ -34,20 +34,43 @@ def subset_maxima(table: Table, widths: Int[Array, " entries"], bits: int) -> tu
     return _fold(jnp.maximum, table, widths, bits)
 
 
+def sums_holding(stages: Stages, widths: Int[Array, " entries"]) -> Stages:
+    """Row b: the log of the total weight of every mask's subsets that hold bit b, if it has that.
+
+    It is the transform of `subset_sums` with bit b left out, so nothing is ever subtracted.
+    """
+
+    def finish(inputs: tuple[Int[Array, ""], Table]) -> Table:
+        def fold(bit: Array, stage: Table) -> Table:
+            return _fold_bit(jnp.logaddexp, stage, widths, bit)
+
+        return lax.fori_loop(inputs[0] + 1, widths.max().astype(jnp.int32), fold, inputs[1])
+
+    return lax.map(finish, (jnp.arange(len(stages), dtype=jnp.int32), stages))
+
+
 def _fold(
     combine: Callable[[Table, Table], Table],
     table: Table,
     widths: Int[Array, " entries"],
     bits: int,
 ) -> tuple[Table, Stages]:
-    positions = jnp.arange(len(table), dtype=jnp.int32)
+    def step(stage: Table, bit: Int[Array, ""]) -> tuple[Table, Table]:
+        return _fold_bit(combine, stage, widths, bit), stage
 
-    def fold_bit(stage: Table, bit: Int[Array, ""]) -> tuple[Table, Table]:
-        without = positions & ~(1 << bit)
-        folds = (without != positions) & (bit < widths)
-        return jnp.where(folds, combine(stage, take(stage, without)), stage), stage
+    return lax.scan(step, table, jnp.arange(bits, dtype=jnp.int32))
 
-    return lax.scan(fold_bit, table, jnp.arange(bits, dtype=jnp.int32))
+
+def _fold_bit(
+    combine: Callable[[Table, Table], Table],
+    stage: Table,
+    widths: Int[Array, " entries"],
+    bit: Int[Array, ""],
+) -> Table:
+    positions = jnp.arange(len(stage), dtype=jnp.int32)
+    without = positions & ~(1 << bit)
+    folds = (without != positions) & (bit < widths)
+    return jnp.where(folds, combine(stage, take(stage, without)), stage)
 
 
 def draw_subset(

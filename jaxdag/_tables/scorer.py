@@ -4,6 +4,7 @@ All work is cut into jobs of one shape, a node and a base set, which are run in 
 a memory budget. One compilation then serves every node and every number of candidates.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdag._runtime import float64, parallel_map
 from jaxdag._scores.model import Model
-from jaxdag._scores.score import BATCH_COST
+from jaxdag._scores.score import BATCH_COST, HostScore
 
 MOST_CANDIDATES = 20
 """No node has more candidates than this, and so no parent set is larger."""
@@ -25,13 +26,17 @@ Family = tuple[int, tuple[int, ...]]
 class Scorer:
     """Computes a model's log weights in float64, and remembers those that may be needed again."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, names: tuple[str, ...]) -> None:
+        self.model, self.names = model, names
+        self._host = model.score if isinstance(model.score, HostScore) else None
+        self._traced = model.prior() if self._host else model
         self.required = np.asarray(model.required)
         self.max_parents = int(np.isfinite(np.asarray(model.size_weights)).sum()) - 1
         self.possible = np.isfinite(np.asarray(model.edge_weights)) & (self.max_parents > 0)
         self.cost = model.score.cost
         self.width = int(np.clip(self.possible.sum(axis=0).max(), 1, MOST_CANDIDATES))
+        self.core, self.spare = np.asarray(model.core) & self.possible, int(model.spare)
+        self.small = min(int(model.small), self.max_parents, self.width)
         block_bits = 10 if self.cost == 1 else int(np.log2(max(BATCH_COST / 8 / self.cost, 4)))
         self._free_bits = min(block_bits, self.width, 10)
         self._tables: dict[Family, Float[np.ndarray, " sets"]] = {}
@@ -46,18 +51,44 @@ class Scorer:
         return list(self._tables.values())
 
     def extensions(self, families: Sequence[Family]) -> Float[np.ndarray, "families n"]:
-        """`Model.extensions` of each family."""
-        n = len(self.required)
+        """`extend` for each family, remembered."""
         if new := [family for family in dict.fromkeys(families) if family not in self._extensions]:
             nodes = np.array([node for node, _ in new], np.int32)
-            bases = pad([base for _, base in new], self.width)
-            rows = self._run(_extensions, n, nodes, bases)
+            rows = self.extend(nodes, pad([base for _, base in new], self.width))
             self._extensions |= dict(zip(new, rows, strict=True))
         return np.array([self._extensions[family] for family in families])
 
+    def extend(
+        self, nodes: int | Int[np.ndarray, " bases"], bases: Int[np.ndarray, "bases _"]
+    ) -> Float[np.ndarray, "bases n"]:
+        """`Model.extensions` of each base set."""
+        n, nodes = len(self.required), np.broadcast_to(np.int32(nodes), len(bases))
+        bases = np.pad(bases, [(0, 0), (0, self.width - bases.shape[1])], constant_values=-1)
+        live = (bases >= 0).sum(axis=1) <= self.max_parents
+        weights = np.full((len(bases), n), -np.inf)
+        added = np.where(np.arange(n) == nodes[live, None], -1, np.arange(n, dtype=np.int32))
+        weights[live] = self._run(
+            _extensions, n, lambda job, u: added[job, u, None], nodes[live], bases[live]
+        )
+        return weights
+
+    def small_sets(
+        self, node: int, most: int
+    ) -> tuple[Int[np.ndarray, "sets most"], Float[np.ndarray, " sets"]]:
+        """A node's allowed sets of 1 to `most` parents, and their log weights."""
+        others = np.flatnonzero(self.possible[:, node]).tolist()
+        combinations = (itertools.combinations(others, size) for size in range(most))
+        bases = pad(list(itertools.chain(*combinations)), most)
+        weights, nodes = self.extend(node, bases), np.arange(len(self.required))
+        later = (nodes > bases.max(axis=1, keepdims=True)) & (nodes != node)
+        base, last = np.nonzero(later & np.isfinite(weights))
+        sets = bases[base]
+        sets[np.arange(len(sets)), (sets >= 0).sum(axis=1)] = last
+        return sets, weights[base, last]
+
     def joint_evidence(self) -> Float[np.ndarray, "n n"]:
         """`LocalScore.joint_evidence` of the possible edges."""
-        return self._model.score.joint_evidence(self.possible)
+        return self.model.score.joint_evidence(self.possible)
 
     def _build_tables(self, families: list[Family]) -> list[Float[np.ndarray, " sets"]]:
         """A table is a run of lattices: its low bits are free, and its high bits pick the base."""
@@ -70,31 +101,56 @@ class Scorer:
         chosen = (high[:, None] >> np.arange(self.width + 1 - low)) & 1 == 1
         live = chosen.sum(axis=1) <= self.max_parents
         nodes = np.array([node for node, _ in families], np.int32)[owner]
-        bases, free = np.where(chosen, lists[owner, low:], -1), lists[owner, :low]
+        bases, free = np.where(chosen, lists[owner, low:], -1)[live], lists[owner[live], :low]
+
+        def added(job: np.ndarray, mask: np.ndarray) -> np.ndarray:
+            return np.where(mask[:, None] >> np.arange(low) & 1, free[job], -1)
+
         weights = np.full((len(owner), 2**low), -np.inf)
-        weights[live] = self._run(_lattices, 2**low, nodes[live], bases[live], free[live])
+        weights[live] = self._run(_lattices, 2**low, added, nodes[live], bases, free)
         return [
             block.ravel()[: 2 ** len(candidates)].copy()
             for block, (_, candidates) in zip(np.split(weights, first[1:]), families, strict=True)
         ]
 
     def _run(
-        self, batched: Callable[..., Array], sets: int, *jobs: Int[np.ndarray, "jobs ..."]
+        self,
+        batched: Callable[..., Array],
+        sets: int,
+        added: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        *jobs: Int[np.ndarray, "jobs ..."],
     ) -> Float[np.ndarray, "jobs sets"]:
+        """Run jobs of a node and a base. `added(job, set)` lists what a set adds to its base."""
         total = len(jobs[0])
-        size = int(np.clip(BATCH_COST // (sets * self.cost), 1, 64))
+        size = 64 if self._host else int(np.clip(BATCH_COST // (sets * self.cost), 1, 64))
+        weights, starts = np.empty((total, sets)), range(0, total, size)
 
-        def run_batch(start: int) -> np.ndarray:
+        def run_batch(start: int) -> None:
             rows = np.minimum(np.arange(start, start + size), total - 1)
-            return np.asarray(batched(self._model, *(job[rows] for job in jobs)))
+            batch = np.asarray(batched(self._traced, *(job[rows] for job in jobs)))
+            weights[start : start + size] = batch[: total - start]
 
         with float64():
-            return np.concatenate(parallel_map(run_batch, range(0, total, size)))[:total]
+            parallel_map(run_batch, starts)
+        if self._host:
+            for start in starts:
+                job, which = np.nonzero(np.isfinite(weights[start : start + size]))
+                job += start
+                parents = np.hstack([jobs[1][job], added(job, which)])
+                weights[job, which] += self._host.families(jobs[0][job], parents)
+        return weights
 
 
 def pad(lists: Sequence[Sequence[int]], width: int) -> Int[np.ndarray, "lists width"]:
     """Lists of nodes as one array, padded with -1."""
-    return np.array([[*nodes, *[-1] * (width - len(nodes))] for nodes in lists], np.int32)
+    rows = [[*nodes, *[-1] * (width - len(nodes))] for nodes in lists]
+    return np.array(rows, np.int32).reshape(len(lists), width)
+
+
+def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
+    """Every subset of some nodes, by bitmask, with -1 for those left out."""
+    chosen = np.arange(2 ** len(nodes))[:, None] >> np.arange(len(nodes)) & 1
+    return np.where(chosen, np.array(nodes, np.int32), -1)
 
 
 @jax.jit

@@ -1,21 +1,22 @@
 """The search space: all that a sampler knows of the problem.
 
 Every node has a short list of candidate parents, and a parent set is a bitmask over that list,
-so the number of nodes is unlimited. Samplers ask in terms of *ranks*: each node has a positive
-integer, a set's rank is the largest among its members, and the empty set has rank 0. Orders,
-partitions and levels are all ranks.
+so the number of nodes is unlimited. Most questions are in terms of *ranks*: each node has a
+positive integer, a set's rank is the largest among its members, and the empty set has rank 0.
+Orders, partitions and levels are all ranks.
 
 Queries take many chains at once, on the last axis. Arrays are padded and loops stop at each
 node's own count, so a hub slows no other node, and new candidates need no new compilation.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._runtime import materialise, take
 from jaxdag._tables.lattice import draw_subset
@@ -23,7 +24,14 @@ from jaxdag._tables.lattice import draw_subset
 T = TypeVar("T")
 Ranks = Int[Array, "n chains"]
 Parents = Int[Array, "n chains"]
+Blocks = Int[Array, "n chains"]
 Sums = Float[Array, "bounds chains"]
+Nodes = Int[Array, "*#sets"]
+Masks = Int[Array, "*sets"]
+Logs = Float[Array, "*sets"]
+
+_LARGEST_REST = np.log(7 / 8)
+"""A difference of two sums is used only if it keeps an eighth, and so loses three bits at most."""
 
 
 class Space(eqx.Module):
@@ -33,8 +41,9 @@ class Space(eqx.Module):
         candidates: Each node's candidates, padded with -1.
         counts: How many each node has.
         starts: Where each node's table begins.
-        sums: The subset sums of all tables.
+        sums: The subset sums of all tables. A search has the subset maxima here.
         stages: The stages of those sums. Stage 0 holds the weights themselves.
+        holding: The sums over the subsets that hold each bit. Only `share` needs any rows.
         uses: The `(node, bit)` places at which a node is a candidate, grouped by that candidate.
         first_use: Where each candidate's group of `uses` begins.
     """
@@ -43,7 +52,8 @@ class Space(eqx.Module):
     counts: Int[Array, " n"]
     starts: Int[Array, " n"]
     sums: Float[Array, " entries"]
-    stages: Float[Array, "width entries"]
+    stages: Float[Array, "bits entries"]
+    holding: Float[Array, "_ entries"]
     uses: Int[Array, "n*width 2"]
     first_use: Int[Array, " n+1"]
 
@@ -52,11 +62,77 @@ class Space(eqx.Module):
         """0 to n - 1."""
         return jnp.arange(len(self.counts), dtype=jnp.int32)
 
+    # A `WideSpace` has several blocks of sets for each node. Here there is one.
+
+    def at(self, blocks: Blocks) -> Self:
+        """The space in which each chain's nodes keep to the given blocks."""
+        return self
+
+    def log_reference(self, blocks: Blocks) -> Float[Array, "n chains"]:
+        """The log probability of each block under the distribution that proposes them."""
+        return jnp.zeros(blocks.shape, self.sums.dtype)
+
+    def codes(self, parents: Parents) -> Int[Array, "n chains"]:
+        """Each parent set's position in `Tables.weights`."""
+        return parents
+
+    # Masks
+
+    def below(
+        self, node: Int[Array, "*nodes"], ranks: Ranks, bounds: Int[Array, "*nodes bounds chains"]
+    ) -> Int[Array, "*nodes bounds chains"]:
+        """The masks of the candidates with a rank below each bound."""
+
+        def include(masks: Array, bit: Array, rank: Array) -> Array:
+            return masks | jnp.where(rank[..., None, :] < bounds, bit[..., None, :], 0)
+
+        return self._fold_candidates(node, ranks, include, jnp.zeros_like(bounds))
+
+    def among(self, flags: Bool[Array, "n chains"]) -> Int[Array, "n chains"]:
+        """Every node's mask of the candidates that are flagged."""
+
+        def include(masks: Array, bit: Array, flag: Array) -> Array:
+            return masks | jnp.where(flag, bit, 0)
+
+        return self._fold_candidates(self.nodes, flags, include, jnp.zeros(flags.shape, jnp.int32))
+
+    # Weights
+
+    def weight(self, node: Nodes, parents: Masks) -> Logs:
+        """The log weight of one parent set."""
+        return take(self.stages[0], self._place(node, parents))
+
+    def total(self, node: Nodes, within: Masks) -> Logs:
+        """The log of the total weight of a mask's subsets."""
+        return take(self.sums, self._place(node, within))
+
+    def share(self, node: Nodes, within: Masks, needed: Masks) -> tuple[Logs, Logs]:
+        """`total`, and the log of the share of it that lies in sets with a `needed` member.
+
+        A small share would be lost in the difference of two totals. It is added up instead,
+        from the sets whose first needed member is each of them in turn.
+        """
+        masks = within, within & ~needed
+        whole, rest = materialise(lambda: [self.total(node, m) for m in masks], self.counts[0])
+        plain = rest - whole < _LARGEST_REST
+
+        def add(carry: tuple[Logs, Masks, Masks]) -> tuple[Logs, Masks, Masks]:
+            share, within, needed = carry
+            first, live = needed & -needed, needed > 0
+            bit = jnp.where(live, lax.population_count(first - 1), 0)
+            term = take(self.holding, (bit, jnp.where(live, self._place(node, within), 0)))
+            share = jnp.where(live, jnp.logaddexp(share, term - whole), share)
+            return share, within & ~first, needed & ~first
+
+        share = jnp.where(plain, jnp.log(1 - jnp.exp(rest - whole)), -jnp.inf)
+        left = jnp.where(plain | (whole == -jnp.inf), 0, needed & within)
+        return whole, lax.while_loop(lambda carry: carry[2].any(), add, (share, within, left))[0]
+
     def log_sums(
         self, node: Int[Array, "*nodes"], ranks: Ranks, bounds: Int[Array, "*nodes bounds chains"]
     ) -> Float[Array, "*nodes bounds chains"]:
         """The log of the total weight of a node's parent sets with a rank below each bound."""
-        masks = self._below(node, ranks, bounds)
+        masks = self.below(node, ranks, bounds)
         return materialise(lambda: self._look_up(node, masks, bounds), node.ravel()[0])
 
     def fold_children(
@@ -72,66 +148,82 @@ class Space(eqx.Module):
         The sums are `log_sums` at the child's own rank minus each lag: once as if the node were
         above every bound, and once as if it were below.
         """
+        first, last, child_at = self._children(node)
 
         def visit(use: Array, carry: T) -> T:
-            child, bit = take(self.uses, use)
+            child, bit = child_at(use)
             bounds = take(ranks, child) - lags[:, None]
-            masks = self._below(child, ranks, bounds)
-            both = masks & ~(1 << bit), masks | (1 << bit)
+            masks = self.below(child, ranks, bounds)
+            both = masks & ~bit, masks | bit
             sums = materialise(lambda: [self._look_up(child, m, bounds) for m in both], use)
             return update(carry, child, *sums)
 
-        return lax.fori_loop(self.first_use[node], self.first_use[node + 1], visit, initial)
+        return lax.fori_loop(first, last, visit, initial)
 
-    def draw(
+    # Draws
+
+    def draw(self, node: Nodes, within: Masks, needed: Masks, uniform: Logs) -> Masks:
+        """Draw by weight a subset of `within`, with a member of `needed` unless that is empty."""
+        start, bits = self._place(node, jnp.zeros_like(within)), self.counts.max()
+        return draw_subset(self.stages, bits, start, within, within & ~needed, needed == 0, uniform)
+
+    def draw_between(
         self, ranks: Ranks, lower: Ranks, upper: Ranks, uniform: Float[Array, "n chains"]
     ) -> Parents:
         """Draw for every node, by weight, a parent set with `lower <= rank < upper`."""
-        masks = self._below(self.nodes, ranks, jnp.stack([upper, lower], axis=1))
-        start, bits = self.starts[:, None], self.counts.max()
-        return draw_subset(self.stages, bits, start, masks[:, 0], masks[:, 1], lower <= 0, uniform)
+        within, lesser = self.below(self.nodes, ranks, jnp.stack([upper, lower], 1)).swapaxes(0, 1)
+        needed = jnp.where(lower > 0, within & ~lesser, 0)
+        return self.draw(self.nodes[:, None], within, needed, uniform)
 
-    def redraw(
-        self, parents: Parents, node: Int[Array, " chains"], uniform: Float[Array, " chains"]
-    ) -> Parents:
-        """Draw anew one node's parents in each DAG, by weight, from the sets with no cycle."""
-        chosen = self.nodes[:, None] == node
-        downstream = self.longest_paths(parents, chosen.astype(jnp.int32)) > 0
-        candidates = take(self.candidates, node).T
-        allowed = (candidates >= 0) & ~jnp.take_along_axis(downstream, candidates, axis=0)
-        bits = jnp.arange(len(candidates), dtype=jnp.int32)[:, None]
-        within = jnp.where(allowed, 1 << bits, 0).sum(axis=0, dtype=jnp.int32)
-        start, free = take(self.starts, node), jnp.ones(node.shape, bool)
-        drawn = draw_subset(self.stages, self.counts.max(), start, within, within, free, uniform)
-        return jnp.where(chosen, drawn, parents)
+    # Paths
 
     def longest_paths(self, parents: Parents, lengths: Ranks) -> Ranks:
         """Each node's own length, plus the largest such total among its parents."""
+        return self._propagate(parents, lengths, jnp.maximum, jnp.add)
+
+    def reach(self, parents: Parents, marks: Int[Array, "n chains"]) -> Int[Array, "n chains"]:
+        """The union of the bits that mark each node and its ancestors."""
+        return self._propagate(parents, marks, jnp.bitwise_or, jnp.bitwise_or)
+
+    def _propagate(
+        self, parents: Parents, own: Ranks, merge: Callable[..., Array], add: Callable[..., Array]
+    ) -> Ranks:
+        def include(merged: Ranks, bit: Array, value: Ranks) -> Ranks:
+            return merge(merged, jnp.where(parents & bit > 0, value, 0))
 
         def relax(carry: tuple[Ranks, Array]) -> tuple[Ranks, Array]:
-            def include(bit: Array, top: Ranks) -> Ranks:
-                total = take(carry[0], jnp.maximum(take(self.candidates.T, bit), 0))
-                return jnp.maximum(top, jnp.where((parents >> bit) & 1 == 1, total, 0))
+            new = add(
+                own, self._fold_candidates(self.nodes, carry[0], include, jnp.zeros_like(own))
+            )
+            return new, (new != carry[0]).any()
 
-            top = lax.fori_loop(jnp.int32(0), self.counts.max(), include, jnp.zeros_like(lengths))
-            return lengths + top, (lengths + top != carry[0]).any()
+        return lax.while_loop(lambda carry: carry[1], relax, (own, jnp.array(True)))[0]
 
-        return lax.while_loop(lambda carry: carry[1], relax, (lengths, jnp.array(True)))[0]
+    def _fold_candidates(
+        self, node: Array, values: Array, include: Callable[[T, Array, Array], T], initial: T
+    ) -> T:
+        """Fold `include(carry, bit, value)` over a node's candidates. Padding has no bit."""
 
-    def _below(
-        self, node: Int[Array, "*nodes"], ranks: Ranks, bounds: Int[Array, "*nodes bounds chains"]
-    ) -> Int[Array, "*nodes bounds chains"]:
-        """The masks of the candidates with a rank below each bound."""
+        def visit(position: Array, carry: T) -> T:
+            candidate = take(self.candidates, (node, position))
+            bit = jnp.where(candidate >= 0, 1 << position, 0)[..., None]
+            return include(carry, bit, take(values, jnp.maximum(candidate, 0)))
 
-        def include(bit: Array, masks: Array) -> Array:
-            candidate = take(self.candidates, (node, bit))
-            rank = take(ranks, jnp.maximum(candidate, 0))[..., None, :]
-            value = jnp.where(candidate >= 0, 1 << bit, 0)[..., None, None]
-            return masks | jnp.where(rank < bounds, value, 0)
+        return lax.fori_loop(jnp.int32(0), take(self.counts, node).max(), visit, initial)
 
-        count = take(self.counts, node).max()
-        return lax.fori_loop(jnp.int32(0), count, include, jnp.zeros_like(bounds))
+    def _children(
+        self, node: Int[Array, ""]
+    ) -> tuple[Array, Array, Callable[[Array], tuple[Array, Array]]]:
+        """A range, and for each number in it a possible child and the node's bit in its masks."""
+
+        def child_at(use: Array) -> tuple[Array, Array]:
+            child, position = take(self.uses, use)
+            return child, 1 << position
+
+        return self.first_use[node], self.first_use[node + 1], child_at
+
+    def _place(self, node: Nodes, masks: Masks) -> Masks:
+        return take(self.starts, node) + masks
 
     def _look_up(self, node: Array, masks: Array, bounds: Array) -> Array:
-        sums = take(self.sums, take(self.starts, node)[..., None, None] + masks)
-        return jnp.where(bounds > 0, sums, -jnp.inf)
+        return jnp.where(bounds > 0, self.total(node[..., None, None], masks), -jnp.inf)

@@ -1,24 +1,27 @@
-"""Score tables on the host: where a `Space` comes from, and what its bitmasks mean."""
+"""Score tables on the host: where a `Space` comes from, and what its codes mean."""
 
 import functools
 from collections.abc import Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.draws import Draws
-from jaxdag._tables.lattice import subset_sums
+from jaxdag._tables.lattice import subset_maxima, subset_sums, sums_holding
 from jaxdag._tables.scorer import Scorer, pad
 from jaxdag._tables.space import Space
 
 _SINGLE_PRECISION_SPREAD = 2.0**15
 """Below this, float32 rounds a log weight by at most 0.001."""
 
-_subset_sums = jax.jit(subset_sums, static_argnames="bits")
+Codes = Int[np.ndarray, "*draws n"]
+"""For each node a position in its `weights`. For a subset of its candidates that is the mask."""
 
-Masks = Int[np.ndarray, "*draws n"]
+Queries = Literal["sums", "shares", "maxima"]
+"""What a `Space` is to answer: sums and draws; those and `Space.share`; or maxima alone."""
 
 
 class Tables:
@@ -36,64 +39,99 @@ class Tables:
         pairs = zip(self.weights, self.required, strict=True)
         return max(float(weights.max() - weights[least]) for weights, least in pairs)
 
-    def space(self, entries: int = 0) -> Space:
-        """The tables on the device, padded to `entries`. They are float32 where that suffices."""
-        double = self.spread > _SINGLE_PRECISION_SPREAD
-        n, width = self.candidates.shape
-        lengths = 2**self.counts
-        order = np.argsort(-lengths, kind="stable")
-        starts = np.empty(n, np.int32)
-        starts[order] = np.cumsum(lengths[order]) - lengths[order]
-        flat = np.zeros(max(entries, int(lengths.sum())), np.float64 if double else np.float32)
-        widths = np.zeros(len(flat), np.int8)
-        for start, count, weights in zip(starts, self.counts, self.weights, strict=True):
-            flat[start : start + len(weights)] = weights - weights.max()
-            widths[start : start + len(weights)] = count
+    @property
+    def double(self) -> bool:
+        """Whether float32 does not suffice for the tables on the device."""
+        return self.spread > _SINGLE_PRECISION_SPREAD
 
-        users = np.where(self.candidates >= 0, self.candidates, n).ravel()
-        places = np.argsort(users, kind="stable")
-        uses = np.stack(np.divmod(places, width), axis=1).astype(np.int32)
-        first_use = np.searchsorted(users[places], np.arange(n + 1)).astype(np.int32)
-        with jax.enable_x64(double):
-            sums, stages = _subset_sums(flat, widths, bits=width)
-            fields = self.candidates, self.counts, starts, sums, stages, uses, first_use
-            return Space(*map(jnp.asarray, fields))
+    def space(self, entries: int = 0, queries: Queries = "sums") -> Space:
+        """The tables on the device, padded to `entries`."""
+        tables = [weights - weights.max() for weights in self.weights]
+        bits = self.candidates.shape[1]
+        with jax.enable_x64(self.double):
+            starts, flat, widths = lay_out(tables, self.counts, entries)
+            return Space(*self._fields(starts, *transform(flat, widths, bits, queries)))
 
-    def encode(self, adjacency: Bool[np.ndarray, "n n"]) -> Masks:
+    def encode(self, adjacency: Bool[np.ndarray, "n n"]) -> Codes:
         """A graph's bitmasks. Edges from outside the candidates are left out."""
         present = adjacency[self.candidates, np.arange(len(adjacency))[:, None]]
         bits = (present & (self.candidates >= 0)) << np.arange(self.candidates.shape[1])
         return bits.sum(axis=1, dtype=np.int32)
 
-    def unpack(self, masks: Int[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape width"]:
-        """The bits of each mask."""
-        return (masks[..., None] >> np.arange(self.candidates.shape[1], dtype=np.int32)) & 1 == 1
+    def members(
+        self, nodes: Int[np.ndarray, "*#shape"], codes: Int[np.ndarray, "*shape"]
+    ) -> Int[np.ndarray, "*shape width"]:
+        """The parents that each code stands for, with -1 in the other places."""
+        return np.where(self._unpack(codes), self.candidates[nodes], -1)
+
+    def edge_counts(
+        self, codes: Int[np.ndarray, "draws groups n"]
+    ) -> Int[np.ndarray, "groups n slots"]:
+        """How often each group drew each edge that can occur, out of at most 255 draws."""
+        return self._unpack(codes).sum(axis=0, dtype=np.uint8)
 
     def matrix(
-        self, by_bit: Float[np.ndarray, "n width"], outside: float
+        self, by_slot: Float[np.ndarray, "n slots"], outside: float
     ) -> Float[np.ndarray, "n n"]:
-        """Values for each node's candidates as a `[parent, child]` matrix."""
+        """Values in the layout of `edge_counts` as a `[parent, child]` matrix."""
         n = len(self.candidates)
         matrix = np.full((n + 1, n), outside)  # Padding lands in the last row.
-        matrix[self.candidates, np.arange(n)[:, None]] = by_bit
+        matrix[self.candidates, np.arange(n)[:, None]] = by_slot
         return matrix[:n]
 
-    def log_scores(self, masks: Masks) -> Float[np.ndarray, "*draws"]:
+    def log_scores(self, codes: Codes) -> Float[np.ndarray, "*draws"]:
         """The unnormalised log posterior of each DAG."""
-        return np.sum([weights[masks[..., v]] for v, weights in enumerate(self.weights)], axis=0)
+        return np.sum([weights[codes[..., v]] for v, weights in enumerate(self.weights)], axis=0)
 
-    def decode(self, masks: Int[np.ndarray, "draws n"]) -> Draws:
+    def decode(self, codes: Int[np.ndarray, "draws n"]) -> Draws:
         """DAGs in a form that does not depend on the candidates."""
         distinct, choices = zip(
-            *(np.unique(own, return_inverse=True) for own in masks.T), strict=True
+            *(np.unique(own, return_inverse=True) for own in codes.T), strict=True
         )
         lengths = [len(own) for own in distinct]
-        members = self.unpack(np.concatenate(distinct))
-        lists = np.where(members, np.repeat(self.candidates, lengths, axis=0), -1)
+        lists = self.members(np.repeat(np.arange(len(lengths)), lengths), np.concatenate(distinct))
         # Rounded up, the width seldom changes, and what is compiled for it is reused.
-        width = 4 * -(-max(members.sum(axis=1).max(), 1) // 4)
+        width = 4 * -(-max((lists >= 0).sum(axis=1).max(), 1) // 4)
         return Draws(
             families=-np.sort(-lists, axis=1)[:, :width],
             first=np.r_[0, np.cumsum(lengths)],
             choices=np.stack(choices, axis=1).astype(np.min_scalar_type(max(lengths))),
         )
+
+    def _unpack(self, masks: Int[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape width"]:
+        return (masks[..., None] >> np.arange(self.candidates.shape[1], dtype=np.int32)) & 1 == 1
+
+    def _fields(self, starts: Int[np.ndarray, " n"], *transforms: Array) -> list[Array]:
+        """The fields of a `Space`, in order."""
+        n, width = self.candidates.shape
+        users = np.where(self.candidates >= 0, self.candidates, n).ravel()
+        places = np.argsort(users, kind="stable")
+        uses = np.stack(np.divmod(places, width), axis=1).astype(np.int32)
+        first_use = np.searchsorted(users[places], np.arange(n + 1)).astype(np.int32)
+        return jax.device_put([self.candidates, self.counts, starts, *transforms, uses, first_use])
+
+
+def lay_out(
+    runs: Sequence[Float[np.ndarray, " _"]], bits: Int[np.ndarray, " runs"], entries: int
+) -> tuple[Int[np.ndarray, " runs"], Float[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
+    """Runs of tables in one array, widest first: each run's start, the array, and its widths."""
+    lengths, order = np.array([len(run) for run in runs]), np.argsort(-bits, kind="stable")
+    starts = np.empty(len(runs), np.int32)
+    starts[order] = np.cumsum(lengths[order]) - lengths[order]
+    flat = np.zeros(max(entries, int(lengths.sum())), jnp.result_type(float))
+    widths = np.zeros(len(flat), np.int8)
+    for start, width, run in zip(starts, bits, runs, strict=True):
+        flat[start : start + len(run)], widths[start : start + len(run)] = run, width
+    return starts, flat, widths
+
+
+@functools.partial(jax.jit, static_argnames=("bits", "queries"))
+def transform(
+    flat: Float[Array, " entries"], widths: Int[Array, " entries"], bits: int, queries: Queries
+) -> tuple[Array, Array, Array]:
+    """`Space.sums`, `stages` and `holding`, with no rows in those that are not needed."""
+    if queries == "maxima":
+        none = flat[None][:0]
+        return subset_maxima(flat, widths, bits)[0], none, none
+    sums, stages = subset_sums(flat, widths, bits)
+    return sums, stages, sums_holding(stages, widths) if queries == "shares" else stages[:0]

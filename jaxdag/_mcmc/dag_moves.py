@@ -1,0 +1,123 @@
+"""Moves of a DAG that draw whole parent sets. Each is reversible with respect to the posterior.
+
+Any sampler can use one: it draws a DAG for its state, moves it, takes a state for the result, and
+accepts that with probability `exp((beta - 1) * change of energy)`. A cold chain always accepts.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxdag._mcmc.moves import Each, Randoms, accept, choose, is_node, own, pick
+from jaxdag._runtime import take
+from jaxdag._tables.scorer import MOST_CANDIDATES
+from jaxdag._tables.space import Blocks, Parents, Space
+from jaxdag._tables.wide_space import WideSpace
+
+DagMove = Callable[[Space, Parents, Blocks, Randoms], tuple[Parents, Blocks]]
+
+UNIFORMS = 5
+"""How many random numbers a move takes."""
+
+CANDIDATE_BITS = 2**MOST_CANDIDATES - 1
+
+
+def redraw(
+    space: Space, parents: Parents, blocks: Blocks, uniforms: Randoms
+) -> tuple[Parents, Blocks]:
+    """Draw anew one node's parents, by weight, from the sets with no cycle.
+
+    These moves alone lead from any DAG to any other, so they make every chain irreducible.
+    """
+    node = pick(uniforms[0], len(parents))
+    chosen = is_node(node, len(parents))
+    allowed = space.at(blocks).reach(parents, chosen.astype(jnp.int32)) == 0
+
+    def within(blocks: Blocks) -> Each:
+        return own(space.at(blocks).among(allowed), node)
+
+    def log_ratio(blocks: Blocks) -> Array:
+        return space.at(blocks).total(node, within(blocks)) - own(space.log_reference(blocks), node)
+
+    if isinstance(space, WideSpace):
+        proposed = jnp.where(chosen, space.propose(uniforms[2:4, None]), blocks)
+        blocks = accept(uniforms[4], log_ratio(proposed) - log_ratio(blocks), proposed, blocks)
+    drawn = space.at(blocks).draw(node, within(blocks), jnp.zeros_like(node), uniforms[1])
+    return jnp.where(chosen, drawn, parents), blocks
+
+
+def new_reversal(
+    space: Space, parents: Parents, blocks: Blocks, uniforms: Randoms
+) -> tuple[Parents, Blocks]:
+    """Turn an edge round, and draw anew the parents of both its ends.
+
+    This is the move of Grzegorczyk and Husmeier (2008). Both ends lose their parents. The old tail
+    draws a set that holds the head, and then the head draws any set that makes no cycle.
+    """
+    space, n = space.at(blocks), len(parents)
+    edges = _edge_counts(parents)
+    head = choose(jnp.log(edges.astype(jnp.float32)), uniforms[0])
+    position = _nth_bit(own(parents, head), pick(uniforms[1], own(edges, head)))
+    tail = jnp.maximum(take(space.candidates, (head, position)), 0)
+    is_tail, is_head = is_node(tail, n), is_node(head, n)
+    marks = is_tail.astype(jnp.int32) + 2 * is_head.astype(jnp.int32)
+    downstream = space.reach(jnp.where(marks > 0, 0, parents), marks)
+
+    def mask(node: Each, flags: Bool[Array, "n chains"]) -> Each:
+        return own(space.among(flags), node)
+
+    # The order is: the tail with the head as a parent, the head after it; then the way back.
+    free, back = space.among(downstream == 0), mask(tail, is_head) & CANDIDATE_BITS
+    nodes = jnp.stack([tail, head, head, tail])
+    within = jnp.stack(
+        [
+            mask(tail, downstream & 1 == 0),
+            own(free, head),
+            mask(head, downstream & 2 == 0),
+            own(free, tail),
+        ]
+    )
+    needed = jnp.stack([back, jnp.zeros_like(back), 1 << position, jnp.zeros_like(back)])
+    whole = space.total(nodes, within)
+    share = jnp.where(needed > 0, 1 - jnp.exp(space.total(nodes, within & ~needed) - whole), 1)
+    # A share lost in rounding cannot be drawn from. This test is the same on the way back.
+    least = jnp.minimum(2**10 * jnp.finfo(whole.dtype).eps * jnp.maximum(-whole, 1), 0.5)
+    possible = (share > least).all(axis=0) & (back > 0) & edges.any(axis=0)
+
+    drawn = space.draw(nodes[:2], within[:2], needed[:2], uniforms[2:4])
+    proposed = jnp.where(is_tail, drawn[0], jnp.where(is_head, drawn[1], parents))
+    logs = whole + jnp.log(share)
+    counts = edges.sum(axis=0) / _edge_counts(proposed).sum(axis=0)
+    log_ratio = (logs[0] - logs[3]) + (logs[1] - logs[2]) + jnp.log(counts)
+    return accept(uniforms[4], jnp.where(possible, log_ratio, -jnp.inf), proposed, parents), blocks
+
+
+DAG_MOVES: dict[str, DagMove] = {"new_reversal": new_reversal, "redraw": redraw}
+
+
+def dag_noise(moves: tuple[str, ...], n: int) -> int:
+    """How many DAG moves a sweep makes. Each costs about as much as four smaller moves."""
+    return len(set(moves) & set(DAG_MOVES)) * -(-n // 4)
+
+
+def dag_move(
+    moves: tuple[str, ...], turn: Int[Array, ""], space: Space, *arguments: Array
+) -> tuple[Parents, Blocks]:
+    """The move whose turn it is, among the chosen ones."""
+    chosen = [move for name, move in DAG_MOVES.items() if name in moves]
+    return lax.switch(turn % len(chosen), chosen, space, *arguments)
+
+
+def _edge_counts(parents: Parents) -> Int[Array, "n chains"]:
+    return lax.population_count(parents & CANDIDATE_BITS)
+
+
+def _nth_bit(masks: Each, index: Each) -> Each:
+    """The position of a mask's set bit number `index`, or 0 if it has none."""
+    masks = lax.fori_loop(
+        jnp.int32(0), index.max(), lambda i, m: jnp.where(i < index, m & (m - 1), m), masks
+    )
+    masks &= CANDIDATE_BITS
+    return jnp.where(masks > 0, lax.population_count((masks & -masks) - 1), 0)

@@ -1,0 +1,117 @@
+"""Structure MCMC (Madigan and York, 1995): a chain on the DAGs themselves.
+
+It targets `prod_v w_v(S_v)^beta`. A small move picks one of the edges that the candidates allow,
+whatever the DAG, and is refused if it would close a cycle. No neighbourhood needs counting.
+"""
+
+import functools
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxdag._mcmc import dag_moves, moves
+from jaxdag._mcmc.moves import Each, Factors, LogRatio, Randoms
+from jaxdag._mcmc.sampler import Betas, Info, Noise, Sampler, Shapes, State, Uniforms, as_moves
+from jaxdag._runtime import take
+from jaxdag._tables.space import Parents, Space
+
+_MOVES = ("add_delete", "reverse", "new_reversal")
+
+_STEPS = 4
+"""The small moves of a sweep, for each node."""
+
+
+def _as_moves(chosen: Iterable[str]) -> tuple[str, ...]:
+    return as_moves(chosen, _MOVES)
+
+
+class Structure(Sampler):
+    """Structure MCMC, with the new edge reversal move.
+
+    Args:
+        moves: Any of "add_delete", "reverse" and "new_reversal". By default all. Every sweep also
+            redraws a few nodes' parents.
+        groups: As in `Levels`.
+        temperatures: As in `Levels`.
+        ladder: As in `Levels`.
+    """
+
+    moves: tuple[str, ...] = eqx.field(default=_MOVES, static=True, converter=_as_moves)
+
+    @property
+    def _moves(self) -> tuple[str, ...]:
+        return (*self.moves, "redraw")
+
+    def _place(self, space: Space, parents: Parents, uniform: Uniforms) -> Parents:
+        return parents
+
+    def _noise(self, space: Space) -> Shapes:
+        n = len(space.counts)
+        dags = dag_moves.dag_noise(self._moves, n), 1 + dag_moves.UNIFORMS
+        return {"proposals": (_STEPS * n, 2), "dags": dags}
+
+    def _sweep(self, space: Space, state: State, beta: Betas, noise: Noise) -> tuple[State, Info]:
+        held, (parents, blocks) = space.at(state.blocks), state
+        named = {"add_delete": _add_delete, "reverse": _reverse}
+        proposals = [functools.partial(named[name], held) for name in named if name in self._moves]
+        parents = moves.metropolis(
+            proposals, lambda dag: beta * _log_weights(held, dag), parents, noise["proposals"]
+        )
+
+        def weigh(state: State) -> tuple[State, Array]:
+            logs = _log_weights(space.at(state.blocks), state.position)
+            return state, moves.energy(space, state.blocks, logs)
+
+        def jump(carry: tuple[State, Array], inputs: tuple[Array, Randoms]) -> tuple:
+            turn, uniforms = inputs
+            new = weigh(
+                State(*dag_moves.dag_move(self._moves, turn, space, *carry[0], uniforms[1:]))
+            )
+            return moves.accept(uniforms[0], (beta - 1) * (new[1] - carry[1]), new, carry), None
+
+        state, energy = weigh(State(parents, blocks))
+        if turns := len(noise["dags"]):
+            state, energy = lax.scan(jump, (state, energy), (jnp.arange(turns), noise["dags"]))[0]
+        return state, Info(space.at(state.blocks).codes(state.position), energy)
+
+
+def _log_weights(space: Space, parents: Parents) -> Factors:
+    return space.weight(space.nodes[:, None], parents)
+
+
+def _edge(space: Space, uniform: Array) -> tuple[Each, Each, Each]:
+    """A possible edge's tail, head and bit. Now and then the bit is 0, so there is no period."""
+    count = space.first_use[-1]
+    use = moves.pick(uniform, count + 1)
+    head, position = take(space.uses, jnp.where(use < count, use, 0)).T
+    tail = jnp.maximum(take(space.candidates, (head, position)), 0)
+    return tail, head, jnp.where(use < count, 1 << position, 0)
+
+
+def _toggle(parents: Parents, node: Each, bit: Each) -> Parents:
+    return parents ^ jnp.where(moves.is_node(node, len(parents)), bit, 0)
+
+
+def _leads(space: Space, parents: Parents, start: Each, end: Each) -> Bool[Array, " chains"]:
+    marks = moves.is_node(start, len(parents)).astype(jnp.int32)
+    return moves.own(space.reach(parents, marks), end) > 0
+
+
+def _add_delete(space: Space, parents: Parents, uniforms: Randoms) -> tuple[Parents, LogRatio]:
+    tail, head, bit = _edge(space, uniforms[0])
+    cyclic = _leads(space, parents, head, tail)
+    return moves.symmetric(_toggle(parents, head, jnp.where(cyclic, 0, bit)))
+
+
+def _reverse(space: Space, parents: Parents, uniforms: Randoms) -> tuple[Parents, LogRatio]:
+    tail, head, bit = _edge(space, uniforms[0])
+    back = (
+        moves.own(space.among(moves.is_node(head, len(parents))), tail) & dag_moves.CANDIDATE_BITS
+    )
+    present = moves.own(parents, head) & bit
+    without = _toggle(parents, head, present)
+    valid = (present > 0) & (back > 0) & ~_leads(space, without, tail, head)
+    return moves.symmetric(jnp.where(valid, _toggle(without, tail, back), parents))

@@ -1,0 +1,73 @@
+"""A user's choice of the parent sets to consider."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+
+from jaxdag._errors import InputError, check_count
+from jaxdag._scores.knowledge import Edges, Matrix, as_edges
+
+Candidates = Edges | Mapping[Hashable, Iterable[Hashable]]
+"""`(parent, child)` pairs, a boolean `[parent, child]` matrix, or each variable's list."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SearchSpace:
+    """The parent sets that a variable may have. DAGs with any other get no weight.
+
+    Args:
+        candidates: A variable may have any set of its candidates: `(parent, child)` pairs, a
+            boolean matrix, or a dict from each variable to its list. Required parents are added.
+            With neither this nor `skeleton`, jaxdag chooses them.
+        skeleton: The same, with every edge allowed in both directions.
+        plus_one: Also allow each such set with one more parent, from anywhere.
+        any_up_to: Also allow every set of at most this many parents. With `candidates=[]`
+            those are the only ones.
+    """
+
+    candidates: Candidates | None = None
+    _: dataclasses.KW_ONLY
+    skeleton: Candidates | None = None
+    plus_one: bool = False
+    any_up_to: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("any_up_to", self.any_up_to, least=0)
+        if self.plus_one not in (True, False):
+            raise InputError(f"plus_one must be True or False, not {self.plus_one!r}.")
+        if self.candidates is not None and self.skeleton is not None:
+            raise InputError("A SearchSpace takes candidates or a skeleton. Give only one.")
+        if self.plus_one and self.any_up_to:
+            raise InputError("A SearchSpace takes plus_one or any_up_to. Give only one.")
+
+
+def as_candidates(candidates: Candidates, names: tuple[str, ...], role: str) -> Matrix:
+    """The `[parent, child]` matrix of the candidates that the user gave in the argument `role`."""
+    if isinstance(candidates, Mapping):
+        candidates = [
+            (parent, child)
+            for child, own in candidates.items()
+            for parent in ([own] if isinstance(own, str) or not np.iterable(own) else own)
+        ]
+    return as_edges(candidates, names, role) & ~np.eye(len(names), dtype=bool)
+
+
+def resolve_space(
+    space: SearchSpace | None, names: tuple[str, ...], required: Matrix
+) -> tuple[Matrix, int, int]:
+    """`Model.core`, `spare` and `small`. Where jaxdag chooses the candidates, all are core."""
+    if space is None:
+        space = SearchSpace()
+    if not isinstance(space, SearchSpace):
+        raise InputError(
+            f"space must be a SearchSpace, not {type(space).__name__}. "
+            "For candidate parents, give jaxdag.SearchSpace(candidates)."
+        )
+    core = np.ones_like(required)
+    if space.candidates is not None:
+        core = as_candidates(space.candidates, names, "candidates")
+    if space.skeleton is not None:
+        core = as_candidates(space.skeleton, names, "skeleton")
+        core |= core.T
+    return core | required, int(space.plus_one), min(space.any_up_to, len(names) - 1)
