@@ -3,13 +3,16 @@
 import importlib.metadata as _metadata
 
 from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
-from jaxdag._fit import fit, local_score
+from jaxdag._find_map import find_map
+from jaxdag._fit import fit
+from jaxdag._local import local_score, write_jkl
 from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.order import Order
 from jaxdag._mcmc.partition import Partition
 from jaxdag._mcmc.structure import Structure
 from jaxdag._results.diagnostics import Diagnostics
-from jaxdag._results.posterior import Posterior, ScoredDAG
+from jaxdag._results.posterior import Posterior
+from jaxdag._results.scored import ScoredDAG
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
 from jaxdag._scores.priors import EdgePrior
@@ -33,6 +36,7 @@ __all__ = [
     "ScoredDAG",
     "SearchSpace",
     "Structure",
+    "find_map",
     "fit",
     "local_score",
 ]

@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import io
-import os
 import sys
 import tempfile
 import warnings
@@ -14,6 +13,7 @@ from typing import Any
 
 from jaxdag import _demo
 from jaxdag._errors import InputError
+from jaxdag._files import replacing
 from jaxdag._fit import METHODS, fit
 from jaxdag._results.posterior import Posterior
 from jaxdag._scores.model import SCORES
@@ -71,7 +71,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(flag, dest=parameter, default=default, help=text + shown, **settings)
 
     command.add_argument(
-        "file", type=Path, help="a CSV or TSV file; its first line names the columns"
+        "file",
+        type=Path,
+        help="a CSV or TSV file; its first line names the columns. Or a .jkl file",
     )
     command.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help=f"where {_EDGES} and {_SUMMARY} go"
@@ -85,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--forbid", "forbidden", "rule out an edge; can be repeated", **pairs)
     option("--require", "required", "insist on an edge; can be repeated", **pairs)
     option("--tier", "tiers", "the variables of one tier; repeat, earliest first", **names)
-    option("--method", "method", "the sampler", choices=list(METHODS))
+    option("--method", "method", "exact inference, or a sampler", choices=list(METHODS))
     option("--tolerance", "tolerance", "the largest standard error of an edge", type=float)
     option("--max-seconds", "max_seconds", "when to stop", type=float, metavar="S")
     option("--seed", "key", "the random seed", type=int, metavar="N")
@@ -125,10 +127,5 @@ def _check_destination(folder: Path, force: bool) -> None:
 
 
 def _write(path: Path, text: str) -> None:
-    """Replace a file whole or not at all."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        partial.write_text(text, encoding="utf-8", newline="")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(text)

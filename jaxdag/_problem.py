@@ -1,42 +1,81 @@
 """What every entry point starts from: a user's arguments, checked and made ready to score."""
 
 import dataclasses
+import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdag._data.dataset import as_dataset
+from jaxdag._data.dataset import Dataset, as_dataset
 from jaxdag._data.read import Table
-from jaxdag._errors import DataWarning, listed
+from jaxdag._errors import DataWarning, InputError, listed
 from jaxdag._runtime import float64
-from jaxdag._scores.model import as_score, build_model
+from jaxdag._scores.jkl import read_jkl
+from jaxdag._scores.listed import ListedScore, ScoreTable
+from jaxdag._scores.model import as_score, build_model, combine
 from jaxdag._scores.priors import Prior
-from jaxdag._scores.score import Score
+from jaxdag._scores.score import HostScore, Score
 from jaxdag._tables.candidates import check_fit
 from jaxdag._tables.scorer import Scorer
+
+Data = Table | ScoreTable
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The weights of a model's parent sets, and a line that says what they are of."""
+    """The weights of a model's parent sets, what they are of, and the data if there are any."""
 
     scorer: Scorer
     description: str
+    dataset: Dataset | None = None
 
 
 def prepare(
-    data: Table, score: str | Score, prior: str | Prior, weights: ArrayLike | None, **knowledge: Any
+    data: Data, score: str | Score, prior: str | Prior, weights: ArrayLike | None, **knowledge: Any
 ) -> Problem:
     """Check the arguments that `fit` shares with the other entry points."""
-    dataset = as_dataset(data, weights)
+    if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".jkl":
+        data = read_jkl(data)
+    if isinstance(data, ScoreTable):
+        if not (isinstance(score, str) and score == "auto" and weights is None):
+            raise InputError("Scores from a file are used as they are. Give no score or weights.")
+        local = ListedScore(data)
+        with float64():
+            absent = {"are in no listed parent set": local.best_with()[:-1] == -np.inf}
+            model = combine(local, data.names, absent, prior, **knowledge)
+        problem = Problem(Scorer(model, data.names), repr(data))
+    else:
+        problem = _from_table(as_dataset(data, weights), score, prior, knowledge)
+    check_fit(problem.scorer, problem.scorer.required, "required parents")
+    if isinstance(problem.scorer.model.score, HostScore):
+        _check_start(problem.scorer)
+    return problem
+
+
+def _from_table(
+    dataset: Dataset, score: str | Score, prior: str | Prior, knowledge: dict[str, Any]
+) -> Problem:
     score = as_score(score, dataset)
     with float64():
         scorer = Scorer(build_model(dataset, score, prior, **knowledge), dataset.names)
-    check_fit(scorer, scorer.required, "required parents")
     if constant := [repr(dataset.names[v]) for v in np.flatnonzero(dataset.constant())]:
         message = f"These columns hold one value only, and so get no edges: {listed(constant)}."
-        warnings.warn(DataWarning(message), stacklevel=3)
+        warnings.warn(DataWarning(message), stacklevel=4)
     rows, columns = dataset.values.shape
-    return Problem(scorer, f"{type(score).__name__} score on {rows:,} rows of {columns} variables")
+    kind = type(score).__name__.removesuffix("Score")
+    return Problem(scorer, f"{kind} score on {rows:,} rows of {columns} variables", dataset)
+
+
+def _check_start(scorer: Scorer) -> None:
+    """Chains and searches start from the required edges alone, which therefore need a score."""
+    least = [(v, tuple(np.flatnonzero(own).tolist())) for v, own in enumerate(scorer.required.T)]
+    for (node, parents), weight in zip(least, np.diag(scorer.extensions(least)), strict=True):
+        if weight == -np.inf:
+            given = f"just {listed(scorer.names[u] for u in parents)}" if parents else "no parents"
+            raise InputError(
+                f"{scorer.names[node]!r} has no finite score with {given}. "
+                "Give it one, or change required."
+            )

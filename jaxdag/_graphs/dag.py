@@ -1,6 +1,9 @@
 """Algebra on one DAG, given as each node's list of parents, padded with -1."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -56,3 +59,9 @@ def depths(parents: ParentLists) -> Int[Array, " n"]:
 
     start = jnp.ones(len(parents), jnp.int32), jnp.array(True)
     return lax.while_loop(lambda carry: carry[1], relax, start)[0]
+
+
+def pad(lists: Sequence[Sequence[int]], width: int) -> Int[np.ndarray, "lists width"]:
+    """Lists of nodes as one array, padded with -1."""
+    rows = [[*nodes, *[-1] * (width - len(nodes))] for nodes in lists]
+    return np.array(rows, np.int32).reshape(len(lists), width)

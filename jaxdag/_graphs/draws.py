@@ -45,15 +45,21 @@ class Draws:
         """Every node's parents, padded with -1."""
         return self.families[self.first[:-1] + self.choices]
 
+    def family_frequencies(
+        self, node: int
+    ) -> tuple[Int[np.ndarray, "sets width"], Float[np.ndarray, " sets"]]:
+        """A node's parent sets, and the share of draws that hold each."""
+        families = self.families[self.first[node] : self.first[node + 1]]
+        return families, np.bincount(self.choices[:, node], minlength=len(families)) / len(self)
+
     def edge_frequencies(self) -> Float[np.ndarray, "n n"]:
         """The share of draws that hold each edge."""
         n = self.choices.shape[1]
-        counts = np.zeros((n + 1, n))  # Padding lands in the last row.
+        total = np.zeros((n + 1, n))  # Padding lands in the last row.
         for node in range(n):
-            families = self.families[self.first[node] : self.first[node + 1]]
-            uses = np.bincount(self.choices[:, node], minlength=len(families))
-            np.add.at(counts[:, node], families, uses[:, None])
-        return counts[:n] / len(self)
+            families, shares = self.family_frequencies(node)
+            np.add.at(total[:, node], families, shares[:, None])
+        return np.minimum(total[:n], 1)
 
     def frequencies(self, relation: Relation) -> Float[np.ndarray, "n n"]:
         """The share of draws in which each entry of a relation holds. Memory is one batch's."""

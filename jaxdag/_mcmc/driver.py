@@ -29,7 +29,7 @@ _COOLING_CHUNKS = 10
 _TUNING_CHUNKS = 8
 _MOST_ROUNDS = 12
 
-_MARGIN = 0.8
+MARGIN = 0.8
 """Sampling aims at this share of the tolerance. A standard error is itself an estimate, and the
 first time that it dips under a limit is likely to be an underestimate."""
 
@@ -135,7 +135,7 @@ class Driver:
     ) -> tuple[Trace, Float[np.ndarray, " temperatures-1"]]:
         # Independent draws would need a tenth as many.
         trace = Trace(tables, least=2.5 / self.tolerance**2)
-        target, swap_rates = _MARGIN * self.tolerance, []
+        target, swap_rates = MARGIN * self.tolerance, []
         while trace.parts < 1 or not self._late():
             chunk = chains.advance(ladder, trace.thinning)
             trace.append(chunk.draws)

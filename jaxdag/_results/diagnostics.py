@@ -16,6 +16,7 @@ class Diagnostics:
 
     Attributes:
         names: The variables.
+        method: "exact", "levels", "partition", "order" or "structure".
         tolerance: The largest standard error that was asked for.
         mcse: The Monte Carlo standard error of each edge's probability.
         ess: Each edge's effective sample size.
@@ -30,6 +31,7 @@ class Diagnostics:
     """
 
     names: tuple[str, ...]
+    method: str
     tolerance: float
     mcse: Float[np.ndarray, "n n"]
     ess: Float[np.ndarray, "n n"]
@@ -45,6 +47,11 @@ class Diagnostics:
     def converged(self) -> bool:
         """Whether the errors are small, the groups agree, and no edge that matters is left out."""
         return not self._warnings()
+
+    @property
+    def bias(self) -> str | None:
+        """`None`, or "order-modular" if each DAG is also weighed by the orders that it fits."""
+        return "order-modular" if self.method == "order" else None
 
     @property
     def max_mcse(self) -> float:
@@ -68,6 +75,8 @@ class Diagnostics:
         return odds / (1 + odds)
 
     def __repr__(self) -> str:
+        if self.method == "exact":
+            return f"Exact, after {self.seconds:.0f} s."
         lines = [
             f"{'Converged' if self.converged else 'NOT CONVERGED'} "
             f"after {self.sweeps:,} sweeps and {self.seconds:.0f} s.",
@@ -76,6 +85,8 @@ class Diagnostics:
             f"  largest R-hat            {self.max_rhat:.3f}",
             f"  least effective draws    {self.min_ess:,.0f}",
         ]
+        if self.bias:
+            lines.insert(1, "  Order-modular bias: each DAG is weighed by the orders that it fits.")
         if len(rates := self.swap_rates):
             lines.append(f"  swap rates               {rates.min():.2f} to {rates.max():.2f}")
         if self.outside.any():
@@ -85,16 +96,35 @@ class Diagnostics:
             )
         return "\n".join(lines)
 
+    @classmethod
+    def _of_exact(cls, names: tuple[str, ...], tolerance: float, seconds: float) -> "Diagnostics":
+        shape = len(names), len(names)
+        return cls(
+            names=names,
+            method="exact",
+            tolerance=tolerance,
+            mcse=np.zeros(shape),
+            ess=np.full(shape, np.inf),
+            rhat=np.ones(shape),
+            log_score_rhat=1.0,
+            outside=np.zeros(shape),
+            ladder=np.ones(1),
+            swap_rates=np.zeros(0),
+            sweeps=0,
+            seconds=seconds,
+        )
+
     def _warnings(self) -> list[UserWarning]:
         found: list[UserWarning] = []
         if not self.max_rhat <= LARGEST_RHAT:
+            more = max(2 * len(self.ladder), 8)
             about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"
             found.append(
                 ConvergenceWarning(
                     f"The independent groups of chains disagree about {about} (R-hat "
                     f"{self.max_rhat:.3g}), so they may be stuck in different modes. Do not rely "
                     "on this result. Raise max_seconds; if that does not help, add heated chains "
-                    f"with fit(method=Levels(temperatures={max(2 * len(self.ladder), 8)})), "
+                    f"with fit(method={self.method.title()}(temperatures={more})), "
                     "or narrow the problem with max_parents or tiers."
                 )
             )
@@ -112,8 +142,9 @@ class Diagnostics:
                 CandidateWarning(
                     f"The edge {self._worst(self.outside)} is not among the candidate parents, so "
                     f"it gets probability 0 where it may have {self.outside.max():.2g}; see "
-                    "diagnostics.outside. Raise max_seconds if time ran out. Otherwise rule out "
-                    "other edges with forbidden or tiers, or accept a larger tolerance."
+                    "diagnostics.outside. Raise max_seconds if time ran out. Otherwise let it "
+                    "in with space=SearchSpace(plus_one=True), rule out other edges with forbidden "
+                    "or tiers, or accept a larger tolerance."
                 )
             )
         return found

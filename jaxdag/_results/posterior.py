@@ -2,33 +2,43 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._data.dataset import index_of
 from jaxdag._errors import check_count
 from jaxdag._graphs.dag import adjacency, ancestry, cpdag
 from jaxdag._graphs.draws import Draws
 from jaxdag._results.diagnostics import Diagnostics
+from jaxdag._results.scored import ScoredDAG
 
 _SUMMARY_EDGES = 15
 
+_LEAST_PROBABILITY = 1e-8
+"""An exact result keeps the parent sets that are at least this likely."""
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class ScoredDAG:
-    """One DAG.
+Weighted = tuple[Int[np.ndarray, " sets"], Float[np.ndarray, " sets"]]
 
-    Attributes:
-        names: The variables.
-        adjacency: The `[parent, child]` matrix.
-        log_score: The log marginal likelihood plus the unnormalised log prior.
-    """
 
-    names: tuple[str, ...]
-    adjacency: Bool[Array, "n n"]
-    log_score: float
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Exact:
+    """What exact inference knows without draws. Parent sets are bitmasks over all nodes."""
+
+    edges: Float[np.ndarray, "n n"]
+    ancestors: Float[np.ndarray, "n n"]
+    parent_sets: list[Weighted]
+    best: ScoredDAG
+    log_evidence: float
+
+    @staticmethod
+    def likely(probabilities: Float[np.ndarray, "n 2**n"]) -> list[Weighted]:
+        """The sets worth keeping, and their probabilities."""
+        kept = [np.flatnonzero(own >= _LEAST_PROBABILITY).astype(np.int32) for own in probabilities]
+        return [(sets, own[sets]) for sets, own in zip(kept, probabilities, strict=True)]
 
 
 class Posterior:
@@ -46,16 +56,23 @@ class Posterior:
         _log_scores: Float[np.ndarray, " draws"],
         _diagnostics: Diagnostics,
         _description: str,
+        _exact: Exact | None = None,
     ) -> None:
         self.names: tuple[str, ...] = _diagnostics.names
         self.diagnostics = _diagnostics
         self._draws, self._log_scores, self._description = _draws, _log_scores, _description
-        self._edges = _draws.edge_frequencies()
+        self._exact = _exact
+        self._edges = _exact.edges if _exact else _draws.edge_frequencies()
 
     @property
     def num_draws(self) -> int:
-        """How many DAGs are stored. Every probability is a share of them."""
+        """How many DAGs are stored. A probability that is not exact is a share of them."""
         return len(self._draws)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log probability of the data under the whole model. Only "exact" gives it."""
+        return self._exact.log_evidence if self._exact else None
 
     def edge_probabilities(self) -> Float[Array, "n n"]:
         """The probability of each edge, `[parent, child]`."""
@@ -86,8 +103,22 @@ class Posterior:
         )
         return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
+    def parent_sets(self, node: Hashable) -> pd.DataFrame:
+        """A variable's parent sets, likeliest first: `parents`, a tuple, and `probability`."""
+        child, nodes = index_of(node, self.names, "node"), np.arange(len(self.names))
+        if self._exact:
+            sets, probabilities = self._exact.parent_sets[child]
+            members = np.where(sets[:, None] >> nodes & 1, nodes, -1)
+        else:
+            members, probabilities = self._draws.family_frequencies(child)
+        parents = [tuple(self.names[u] for u in sorted(own) if u >= 0) for own in members.tolist()]
+        table = pd.DataFrame({"parents": parents, "probability": probabilities})
+        return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
     def best_dag(self) -> ScoredDAG:
-        """The draw with the highest score. With many variables, better DAGs usually exist."""
+        """The optimal DAG if the result is exact. Otherwise the best draw; `find_map` does better."""
+        if self._exact:
+            return self._exact.best
         best = int(self._log_scores.argmax())
         matrix = self._draws[best : best + 1].matrices(adjacency)[0]
         score = float(self._log_scores[best])
@@ -123,7 +154,7 @@ class Posterior:
 
     @functools.cached_property
     def _ancestors(self) -> Float[np.ndarray, "n n"]:
-        return self._draws.frequencies(ancestry)
+        return self._exact.ancestors if self._exact else self._draws.frequencies(ancestry)
 
     @functools.cached_property
     def _cpdags(self) -> Float[np.ndarray, "n n"]:

@@ -49,13 +49,9 @@ class BGe(Score):
             raise InputError(f"alpha_w is {alpha_w}. With {n} variables it must exceed {n + 1}.")
         if np.shape(self.mean) not in [(), (n,)] or not np.isfinite(self.mean).all():
             raise InputError(f"The BGe mean must be one finite number, or {n} of them.")
-        if labelled := data.named("labelled"):
-            raise InputError(
-                f"The BGe score needs numbers, but {listed(map(repr, labelled))} hold categories. "
-                "Leave them out, code them as numbers, or use the BDeu score."
-            )
+        check_numeric(data, "BGe")
         rows = data.weights.sum()
-        centre, scatter = _moments(data, self.standardize)
+        centre, scatter = moments(data, self.standardize)
         offset = centre - np.asarray(self.mean)
         t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)
         shrinkage = rows * alpha_mu / (rows + alpha_mu)
@@ -68,10 +64,19 @@ class BGe(Score):
             - gammaln((freedom + sizes) / 2)
             + (freedom / 2 + sizes) * np.log(t)
         )
-        return GaussianScore(jnp.asarray(scale), constants, jnp.asarray(freedom + rows))
+        return GaussianScore(*map(jnp.asarray, (scale, constants, freedom + rows, 1.0)))
 
 
-def _moments(
+def check_numeric(data: Dataset, score: str) -> None:
+    """Refuse labels where numbers are needed."""
+    if labelled := data.named("labelled"):
+        raise InputError(
+            f"The {score} score needs numbers, but {listed(map(repr, labelled))} hold categories. "
+            "Leave them out, code them as numbers, or use the BDeu score."
+        )
+
+
+def moments(
     data: Dataset, standardize: bool
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
     """The weighted mean and the scatter about it. A row of weight w counts as w rows."""
@@ -104,11 +109,15 @@ def _check_conditioning(scale: Float[np.ndarray, "n n"], rows: float) -> None:
 
 
 class GaussianScore(LocalScore):
-    """`constants[k] - (logdet R[S, S] + (freedom + k) * log R[v, v | S]) / 2` for k parents S."""
+    """`constants[k] - (freedom * log r + occam * (logdet R[S, S] + k log r)) / 2` for k parents S.
+
+    Here r is `R[v, v | S]`, and `occam` is 1 if the coefficients are integrated out, or else 0.
+    """
 
     scale: Float[Array, "n n"]
     constants: Float[Array, " n+1"]
     freedom: Float[Array, ""]
+    occam: Float[Array, ""]
 
     @property
     def cost(self) -> int:
@@ -132,7 +141,8 @@ class GaussianScore(LocalScore):
             logdets = jnp.concatenate([logdets, logdets + jnp.log(pivot)])
             sizes = jnp.concatenate([sizes, sizes + (parent >= 0)])
         residual = jnp.log(matrices[0, 0])
-        return self.constants[sizes] - (logdets + (self.freedom + sizes) * residual) / 2
+        volume = self.occam * (logdets + sizes * residual)
+        return self.constants[sizes] - (self.freedom * residual + volume) / 2
 
     def joint_evidence(self, possible: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
         scale, freedom = np.asarray(self.scale), float(self.freedom)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxdag._data.dataset import Dataset, index_of
+from jaxdag._data.dataset import index_of
 from jaxdag._errors import InputError, check_count, listed
 
 Edges = Iterable[Sequence[Hashable]] | ArrayLike | pd.DataFrame
@@ -32,22 +32,26 @@ class Knowledge:
 
 
 def resolve_knowledge(
-    data: Dataset,
+    names: tuple[str, ...],
+    impossible: dict[str, Matrix],
     prior_log_odds: Float[np.ndarray, "n n"],
     *,
-    forbidden: Edges | None,
-    required: Edges | None,
-    tiers: Tiers | None,
-    max_parents: int | None,
+    forbidden: Edges | None = None,
+    required: Edges | None = None,
+    tiers: Tiers | None = None,
+    max_parents: int | None = None,
 ) -> Knowledge:
-    """Merge every source of constraints, and refuse a contradiction by naming its edges."""
-    names, n, constant = data.names, len(data.names), data.constant()
+    """Merge every source of constraints, and refuse a contradiction by naming its edges.
+
+    `impossible` has the edges that the data rule out, under the reason.
+    """
+    n = len(names)
     needed = as_edges(required, names, "required") | (prior_log_odds == np.inf)
     bans = {
         "join a variable to itself": np.eye(n, dtype=bool),
         "are also forbidden": as_edges(forbidden, names, "forbidden"),
         "point to an earlier tier": _against_tiers(tiers, names),
-        "join a constant column": constant[:, None] | constant,
+        **impossible,
         "have prior probability 0": prior_log_odds == -np.inf,
     }
     for reason, banned in bans.items():

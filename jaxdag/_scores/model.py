@@ -1,6 +1,7 @@
 """A model: the local score, the prior and the knowledge, as one weight for each parent set."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +12,14 @@ from jaxdag._data.dataset import MOST_CODED_LEVELS, Dataset
 from jaxdag._errors import InputError, check_choice, listed
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
-from jaxdag._scores.knowledge import Edges, Tiers, resolve_knowledge
+from jaxdag._scores.knowledge import resolve_knowledge
+from jaxdag._scores.listed import ListedScore
+from jaxdag._scores.penalised import BIC, FNML
 from jaxdag._scores.priors import Prior, as_prior
 from jaxdag._scores.score import FlatScore, LocalScore, Score
 from jaxdag._scores.search_space import SearchSpace, resolve_space
 
-SCORES: dict[str, Score] = {"bge": BGe(), "bdeu": BDeu()}
+SCORES: dict[str, Score] = {"bge": BGe(), "bdeu": BDeu(), "bic": BIC(), "fnml": FNML()}
 
 
 class Model(eqx.Module):
@@ -37,6 +40,18 @@ class Model(eqx.Module):
     def prior(self) -> "Model":
         """The same weights without the data."""
         return dataclasses.replace(self, score=FlatScore())
+
+    def likelihood(self) -> "Model":
+        """The score alone, of all sets that are no larger than this model's."""
+        return dataclasses.replace(
+            self,
+            size_weights=jnp.where(self.size_weights > -jnp.inf, 0, self.size_weights),
+            edge_weights=jnp.where(jnp.eye(len(self.core), dtype=bool), -jnp.inf, 0.0).astype(
+                float
+            ),
+            required=jnp.zeros_like(self.required),
+            core=jnp.ones_like(self.core),
+        )
 
     def lattice(
         self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
@@ -91,29 +106,28 @@ def as_score(score: str | Score, data: Dataset) -> Score:
 
 
 def build_model(
-    data: Dataset,
-    score: str | Score = "auto",
-    prior: str | Prior = "fair",
-    *,
-    max_parents: int | None = None,
-    forbidden: Edges | None = None,
-    required: Edges | None = None,
-    tiers: Tiers | None = None,
-    space: SearchSpace | None = None,
+    data: Dataset, score: str | Score = "auto", prior: str | Prior = "fair", **knowledge: Any
 ) -> Model:
     """Check the settings against the data, and combine them. Call with float64 enabled."""
-    sizes, edges = as_prior(prior)._log_weights(data.names)
-    known = resolve_knowledge(
-        data,
-        edges,
-        forbidden=forbidden,
-        required=required,
-        tiers=tiers,
-        max_parents=max_parents,
-    )
-    local = as_score(score, data)._bind(data)
-    core, spare, small = resolve_space(space, data.names, known.required)
+    constant = {"join a constant column": data.constant()[:, None] | data.constant()}
+    return combine(as_score(score, data)._bind(data), data.names, constant, prior, **knowledge)
+
+
+def combine(
+    local: LocalScore,
+    names: tuple[str, ...],
+    impossible: dict[str, Bool[np.ndarray, "n n"]],
+    prior: str | Prior,
+    space: SearchSpace | None = None,
+    **knowledge: Any,
+) -> Model:
+    """A bound score with its prior, search space and `resolve_knowledge`."""
+    sizes, edges = as_prior(prior)._log_weights(names)
+    known = resolve_knowledge(names, impossible, edges, **knowledge)
+    core, spare, small = resolve_space(space, names, known.required)
     most = min(known.max_parents, max(core.sum(axis=0).max() + spare, small))
+    if isinstance(local, ListedScore):
+        most = min(most, local.table._parents.shape[1])
     ruled_out = known.forbidden | (~core & (spare == small == 0))
     sizes = np.where(np.arange(len(sizes)) > most, -np.inf, sizes)
     edges = np.where(ruled_out, -np.inf, np.where(known.required, 0, edges))

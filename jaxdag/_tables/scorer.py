@@ -5,6 +5,7 @@ a memory budget. One compilation then serves every node and every number of cand
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -12,7 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdag._graphs.dag import pad
 from jaxdag._runtime import float64, parallel_map
+from jaxdag._scores.listed import ListedScore
 from jaxdag._scores.model import Model
 from jaxdag._scores.score import BATCH_COST, HostScore
 
@@ -36,7 +39,11 @@ class Scorer:
         self.cost = model.score.cost
         self.width = int(np.clip(self.possible.sum(axis=0).max(), 1, MOST_CANDIDATES))
         self.core, self.spare = np.asarray(model.core) & self.possible, int(model.spare)
-        self.small = min(int(model.small), self.max_parents, self.width)
+        # A list can skip the steps that lead to a good set, so none of it is left to candidates.
+        whole = isinstance(self._host, ListedScore) and not self.spare
+        self.small = min(
+            self.max_parents if whole else int(model.small), self.max_parents, self.width
+        )
         block_bits = 10 if self.cost == 1 else int(np.log2(max(BATCH_COST / 8 / self.cost, 4)))
         self._free_bits = min(block_bits, self.width, 10)
         self._tables: dict[Family, Float[np.ndarray, " sets"]] = {}
@@ -74,17 +81,32 @@ class Scorer:
 
     def small_sets(
         self, node: int, most: int
-    ) -> tuple[Int[np.ndarray, "sets most"], Float[np.ndarray, " sets"]]:
-        """A node's allowed sets of 1 to `most` parents, and their log weights."""
-        others = np.flatnonzero(self.possible[:, node]).tolist()
+    ) -> tuple[Int[np.ndarray, "sets _"], Float[np.ndarray, " sets"]]:
+        """A node's allowed sets of at most `most` parents, and their log weights."""
+        if isinstance(self._host, ListedScore):
+            sets = self._host.sets(node)
+            sets = sets[(sets >= 0).sum(axis=1) <= most, : max(most, 1)]
+            nodes, none = np.full(len(sets), node, np.int32), np.zeros((len(sets), 0), np.int32)
+            weights = self._run(_lattices, 1, lambda job, _: none[job], nodes, sets, none)[:, 0]
+            return sets[weights > -np.inf], weights[weights > -np.inf]
+        # Each set is a smaller one plus its last member, and the empty set is its own base.
+        others, most = np.flatnonzero(self.possible[:, node]).tolist(), max(most, 1)
         combinations = (itertools.combinations(others, size) for size in range(most))
         bases = pad(list(itertools.chain(*combinations)), most)
         weights, nodes = self.extend(node, bases), np.arange(len(self.required))
         later = (nodes > bases.max(axis=1, keepdims=True)) & (nodes != node)
+        later[0, node] = True
         base, last = np.nonzero(later & np.isfinite(weights))
         sets = bases[base]
-        sets[np.arange(len(sets)), (sets >= 0).sum(axis=1)] = last
+        sets[np.arange(len(sets)), (sets >= 0).sum(axis=1)] = np.where(last == node, -1, last)
         return sets, weights[base, last]
+
+    def count_sets(self, most: int) -> int:
+        """How many sets of at most `most` possible parents there are to score."""
+        if isinstance(self._host, ListedScore):
+            return len(self._host.table)
+        counts = self.possible.sum(axis=0).tolist()
+        return sum(math.comb(count, size) for count in counts for size in range(most + 1))
 
     def joint_evidence(self) -> Float[np.ndarray, "n n"]:
         """`LocalScore.joint_evidence` of the possible edges."""
@@ -139,12 +161,6 @@ class Scorer:
                 parents = np.hstack([jobs[1][job], added(job, which)])
                 weights[job, which] += self._host.families(jobs[0][job], parents)
         return weights
-
-
-def pad(lists: Sequence[Sequence[int]], width: int) -> Int[np.ndarray, "lists width"]:
-    """Lists of nodes as one array, padded with -1."""
-    rows = [[*nodes, *[-1] * (width - len(nodes))] for nodes in lists]
-    return np.array(rows, np.int32).reshape(len(lists), width)
 
 
 def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._graphs.dag import pad
 from jaxdag._graphs.draws import Draws
 from jaxdag._tables.lattice import subset_maxima, subset_sums, sums_holding
-from jaxdag._tables.scorer import Scorer, pad
+from jaxdag._tables.scorer import Scorer
 from jaxdag._tables.space import Space
 
 _SINGLE_PRECISION_SPREAD = 2.0**15

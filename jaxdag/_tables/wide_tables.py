@@ -1,6 +1,5 @@
 """Score tables with further blocks of parent sets: the host's side of a `WideSpace`."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._errors import InputError
-from jaxdag._tables.scorer import Scorer, pad, subsets
+from jaxdag._graphs.dag import pad
+from jaxdag._tables.scorer import Scorer, subsets
 from jaxdag._tables.tables import Queries, Tables, lay_out, transform
 from jaxdag._tables.wide_space import LARGEST_ANCHOR, WideSpace
 
@@ -99,8 +99,8 @@ def check_size(scorer: Scorer, core_counts: Int[np.ndarray, " n"]) -> None:
         sets = sum((m - k) * 2**k for m, k in zip(possible, counts, strict=True))
         most, cure = _MOST_PLUS_ONE, "Give the variables with the most candidates fewer"
     else:
-        sets = sum(math.comb(m, k + 1) for m in possible for k in range(scorer.small))
-        most, cure = _MOST_SMALL_SETS, "Lower any_up_to"
+        sets = scorer.count_sets(scorer.small)
+        most, cure = _MOST_SMALL_SETS, "Lower any_up_to or max_parents"
     if sets > most or scorer.small > LARGEST_ANCHOR:
         raise InputError(
             f"The search space has {sets:,} parent sets beyond the candidates. The limit is "

@@ -1,0 +1,1 @@
+"""Exact inference over all DAGs, by dynamic programming on the subsets of the nodes."""

@@ -1,0 +1,117 @@
+"""The weights of all parent sets, by bitmask over all nodes, and what it takes to have them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdag._errors import InputError
+from jaxdag._runtime import float64, parallel_map
+from jaxdag._scores.score import HostScore
+from jaxdag._tables.lattice import subset_maxima, subset_sums
+from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
+from jaxdag._tables.tables import Tables
+
+MOST_NODES = MOST_CANDIDATES + 1
+
+_BYTES = 150
+"""The peak memory for each node and set of nodes."""
+
+_QUICK_WORK = 2**28
+"""Scoring this much, in units of `LocalScore.cost`, takes about as long as a sampler's warm-up."""
+
+Full = Float[np.ndarray, "n 2**n"]
+
+
+def check_size(n: int) -> None:
+    """Refuse a problem that is too large, before anything is allocated."""
+    if n > MOST_NODES:
+        digits = math.log10(_BYTES * n) + n * math.log10(2) - 9
+        size = f"{10**digits:,.0f}" if digits < 9 else f"10^{digits:.0f}"
+        raise InputError(
+            f"Exact inference on {n} variables would need about {size} GB of memory, and its time "
+            f"triples with each variable. The limit is {MOST_NODES}. Use method='auto'."
+        )
+
+
+def is_quick(scorer: Scorer, most_nodes: int) -> bool:
+    """Whether there are few enough nodes, and all their parent sets are soon scored."""
+    return len(scorer.names) <= most_nodes and min(_sets(scorer)) * scorer.cost <= _QUICK_WORK
+
+
+def complete_tables(scorer: Scorer) -> Tables:
+    """Tables in which every possible parent is a candidate."""
+    direct, chained = _sets(scorer)
+    if chained < direct / 2:
+        model = dataclasses.replace(scorer.model, score=_Differences(_set_scores(scorer)))
+        scorer = Scorer(model, scorer.names)
+    return Tables(scorer, [tuple(np.flatnonzero(own).tolist()) for own in scorer.possible.T])
+
+
+def spread_out(tables: Tables) -> Full:
+    """The log weights, with -inf for the sets that are in no table."""
+    n = len(tables.weights)
+    full = np.full((n, 2**n), -np.inf)
+    for node, weights in enumerate(tables.weights):
+        sets = np.zeros(1, np.int32)
+        for parent in tables.candidates[node, : tables.counts[node]]:
+            sets = np.r_[sets, sets + (1 << parent)]
+        full[node, sets] = weights
+    return full
+
+
+def sums_within(full: Full) -> Full:
+    """For each node and set, the log of the total over its subsets."""
+    return _transform(subset_sums, full)
+
+
+def maxima_within(full: Full) -> Full:
+    """For each node and set, the largest value among its subsets."""
+    return _transform(subset_maxima, full)
+
+
+def _transform(fold: Callable[..., tuple[Array, Array]], full: Full) -> Full:
+    with float64():
+        return np.array(parallel_map(lambda row: _fold_row(fold, len(full), row), list(full)))
+
+
+def _fold_all(fold: Callable[..., tuple[Array, Array]], n: int, row: Array) -> Array:
+    return fold(row, jnp.full(len(row), n, jnp.int8), n)[0]
+
+
+_fold_row = jax.jit(_fold_all, static_argnums=(0, 1))
+
+
+def _sets(scorer: Scorer) -> tuple[float, float]:
+    """How many families there are to score: one by one, and for `_set_scores`."""
+
+    chained = sum(math.comb(len(scorer.names), k + 1) for k in range(scorer.max_parents + 1))
+    chains = scorer.model.score.equivalent and scorer.cost > 1
+    return scorer.count_sets(scorer.max_parents), chained if chains else math.inf
+
+
+def _set_scores(scorer: Scorer) -> Float[np.ndarray, " 2**n"]:
+    """The score of the complete DAG on each set of nodes, by the chain rule."""
+    earlier = [tuple(range(node)) for node in range(len(scorer.names))]
+    with float64():
+        plain = Scorer(scorer.model.likelihood(), scorer.names)
+    totals = np.zeros(1)
+    for table in plain.tables(earlier):
+        totals = np.r_[totals, totals + table]
+    return totals
+
+
+class _Differences(HostScore):
+    """An equivalent score is the difference of one function of sets, with and without the node."""
+
+    totals: Float[np.ndarray, " 2**n"]
+
+    def families(
+        self, nodes: Int[np.ndarray, " m"], parents: Int[np.ndarray, "m width"]
+    ) -> Float[np.ndarray, " m"]:
+        sets = ((1 << (parents + 1)) >> 1).sum(axis=1)
+        return self.totals[sets | 1 << nodes] - self.totals[sets]

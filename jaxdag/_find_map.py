@@ -1,0 +1,99 @@
+"""The front door to the single best DAG."""
+
+import time
+import warnings
+
+import jax.numpy as jnp
+from numpy.typing import ArrayLike
+
+from jaxdag._errors import ConvergenceWarning, check_choice, check_positive
+from jaxdag._exact.families import is_quick
+from jaxdag._exact.solution import Solution
+from jaxdag._problem import Data, prepare
+from jaxdag._progress import progress_bar
+from jaxdag._random import Key, as_generator
+from jaxdag._results.scored import SearchResult, SearchRound
+from jaxdag._scores.knowledge import Edges, Tiers
+from jaxdag._scores.priors import Prior
+from jaxdag._scores.score import Score
+from jaxdag._scores.search_space import Candidates, SearchSpace, as_candidates
+from jaxdag._search.widening import rounds
+from jaxdag._tables.candidates import check_fit
+
+_QUICK_NODES = 19
+"""Up to this many variables, the exact optimum is found about as soon as a search ends."""
+
+
+def find_map(
+    data: Data,
+    *,
+    key: Key = 0,
+    score: str | Score = "auto",
+    prior: str | Prior = "fair",
+    max_parents: int | None = None,
+    forbidden: Edges | None = None,
+    required: Edges | None = None,
+    tiers: Tiers | None = None,
+    space: SearchSpace | None = None,
+    weights: ArrayLike | None = None,
+    method: str = "auto",
+    start: Candidates | None = None,
+    max_seconds: float = 600.0,
+    progress: bool | None = None,
+) -> SearchResult:
+    """Find the DAG of the highest posterior probability. Other arguments are as in `fit`.
+
+    Args:
+        method: "exact" proves its DAG the best, for up to 21 variables. "order" searches orders in
+            a space that it widens round by round. "auto" takes "exact" where that is quick.
+        start: The candidate parents that the order search begins with, such as a skeleton from
+            `pc`. Unlike `space` they limit nothing. By default they are chosen greedily.
+        max_seconds: When the order search stops. It is checked after each round.
+
+    Raises:
+        InputError: If the data or a setting cannot be used.
+
+    Warns:
+        DataWarning: If a column is constant.
+        ConvergenceWarning: If time ran out first.
+    """
+    check_choice("method", method, ["auto", "exact", "order"])
+    check_positive("max_seconds", max_seconds, finite=False)
+    deadline, rng = time.monotonic() + float(max_seconds), as_generator(key, "search")
+    knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
+    scorer = prepare(data, score, prior, weights, max_parents=max_parents, **knowledge).scorer
+    names = scorer.names
+    first = None if start is None else as_candidates(start, names, "start") & scorer.possible
+    if first is not None:
+        check_fit(scorer, first | scorer.required, "candidates in start")
+
+    history = []
+    exact = method == "exact" or (method == "auto" and is_quick(scorer, _QUICK_NODES))
+    if exact:
+        (dag, log_score), converged = Solution(scorer).optimum(), True
+    else:
+        with progress_bar(progress) as report:
+            for found in rounds(scorer, first, rng):
+                dag, log_score, converged = found.dag, found.log_score, found.last
+                history.append(
+                    SearchRound(
+                        names=names,
+                        adjacency=jnp.asarray(dag),
+                        log_score=log_score,
+                        candidates=jnp.asarray(found.candidates),
+                    )
+                )
+                report(f"round {len(history)}, log score {log_score:.2f}", 0)
+                if time.monotonic() >= deadline:
+                    break
+    if not converged:
+        message = "Time ran out before the search settled. Raise max_seconds for a better DAG."
+        warnings.warn(ConvergenceWarning(message), stacklevel=2)
+    return SearchResult(
+        names=names,
+        adjacency=jnp.asarray(dag),
+        log_score=log_score,
+        optimal=exact,
+        converged=converged,
+        rounds=tuple(history),
+    )

@@ -1,0 +1,65 @@
+"""Results that are one DAG."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ScoredDAG:
+    """One DAG.
+
+    Attributes:
+        names: The variables.
+        adjacency: The `[parent, child]` matrix.
+        log_score: The log marginal likelihood plus the unnormalised log prior.
+    """
+
+    names: tuple[str, ...]
+    adjacency: Bool[Array, "n n"]
+    log_score: float
+
+    def edges(self) -> pd.DataFrame:
+        """The DAG's edges: `parent` and `child`."""
+        parent, child = np.array(self.names)[np.argwhere(self.adjacency).T]
+        return pd.DataFrame({"parent": parent, "child": child})
+
+    def __repr__(self) -> str:
+        return (
+            f"A DAG with {int(np.sum(self.adjacency))} edges on {len(self.names)} variables, "
+            f"and a log score of {self.log_score:.2f}."
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SearchRound(ScoredDAG):
+    """The best DAG known after one round of `find_map`.
+
+    Attributes:
+        candidates: The space that the round searched, `[parent, child]`.
+    """
+
+    candidates: Bool[Array, "n n"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SearchResult(ScoredDAG):
+    """The result of `find_map`.
+
+    Attributes:
+        optimal: Whether it is proved that no DAG scores higher.
+        converged: Whether the search ended because it found nothing better, and not for time.
+        rounds: Each round of the order search, first to last. The exact method has none.
+    """
+
+    optimal: bool
+    converged: bool
+    rounds: tuple[SearchRound, ...]
+
+    def __repr__(self) -> str:
+        if self.optimal:
+            return f"{super().__repr__()} No DAG scores higher."
+        ending = "a better one may exist" if self.converged else "NOT CONVERGED: time ran out"
+        return f"{super().__repr__()} It is the best of {len(self.rounds)} rounds; {ending}."
