@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxdag demo
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -4,12 +4,8 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-
-import jaxdag
-from jaxdag._graphs.dag import cpdag
 
 EXACT = ("asia", "sachs", "boston", "zoo", "leukemia", "child", "alarm")
 """These have known edge probabilities."""
@@ -43,10 +39,3 @@ def load(folder: Path, name: str) -> Case:
         True
     )
     return Case(data, settings, truth=truth)
-
-
-def cpdag_distance(posterior: jaxdag.Posterior, truth: np.ndarray) -> int:
-    """The pairs on which the CPDAG edges above 0.5 differ from the true DAG's CPDAG."""
-    parents = jnp.where(truth.T, np.arange(len(truth), dtype=np.int32), -1)
-    differs = np.asarray((posterior.cpdag_probabilities() > 0.5) != cpdag(parents))
-    return int(np.triu(differs | differs.T).sum())

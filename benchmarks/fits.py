@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxdag
-from benchmarks.cases import EXACT, LARGE, cpdag_distance, load
+from benchmarks.cases import EXACT, LARGE, load
 from benchmarks.report import print_machine, print_table
 
 
@@ -40,7 +40,7 @@ def measure(folder: Path, name: str, seed: int) -> Measurement:
     start = time.perf_counter()
     jaxdag.fit(case.data, key=seed, progress=False, **case.settings).edge_probabilities()
     warm = time.perf_counter() - start
-    distance = None if case.truth is None else cpdag_distance(posterior, case.truth)
+    distance = None if case.truth is None else jaxdag.compare(posterior, case.truth).shd
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     return Measurement(cold, warm, megabytes, edges, posterior.diagnostics, distance)
 

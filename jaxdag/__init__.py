@@ -2,6 +2,7 @@
 
 import importlib.metadata as _metadata
 
+from jaxdag._classic import ges, markov_blankets, pc
 from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
 from jaxdag._find_map import find_map
 from jaxdag._fit import fit
@@ -12,31 +13,67 @@ from jaxdag._mcmc.partition import Partition
 from jaxdag._mcmc.structure import Structure
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.posterior import Posterior
-from jaxdag._results.scored import ScoredDAG
+from jaxdag._results.scored import ScoredDAG, SearchResult, SearchRound
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
+from jaxdag._scores.custom import CustomScore
+from jaxdag._scores.jkl import read_jkl
+from jaxdag._scores.listed import ScoreTable
+from jaxdag._scores.penalised import BIC, FNML
 from jaxdag._scores.priors import EdgePrior
 from jaxdag._scores.search_space import SearchSpace
+from jaxdag._select import Coverage, coverage, select_candidates
+from jaxdag._studies.graphs import cpdag, random_dag, uniform_dag
+from jaxdag._studies.metrics import Comparison, compare
+from jaxdag._studies.simulate import (
+    CategoricalSimulation,
+    GaussianSimulation,
+    simulate_categorical,
+    simulate_gaussian,
+)
 
 __version__ = _metadata.version("jaxdag")
 
 __all__ = [
+    "BIC",
+    "FNML",
     "BDeu",
     "BGe",
     "CandidateWarning",
+    "CategoricalSimulation",
+    "Comparison",
     "ConvergenceWarning",
+    "Coverage",
+    "CustomScore",
     "DataWarning",
     "Diagnostics",
     "EdgePrior",
+    "GaussianSimulation",
     "InputError",
     "Levels",
     "Order",
     "Partition",
     "Posterior",
+    "ScoreTable",
     "ScoredDAG",
+    "SearchResult",
+    "SearchRound",
     "SearchSpace",
     "Structure",
+    "compare",
+    "coverage",
+    "cpdag",
     "find_map",
     "fit",
+    "ges",
     "local_score",
+    "markov_blankets",
+    "pc",
+    "random_dag",
+    "read_jkl",
+    "select_candidates",
+    "simulate_categorical",
+    "simulate_gaussian",
+    "uniform_dag",
+    "write_jkl",
 ]

@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from tests import brute
 from tests.helpers import fair_bge, gaussian, linear
 
 X = gaussian(5, 30, seed=0)
+sample = functools.partial(jaxdag.fit, method="levels")
 DAGS = brute.all_dags(5)
 
 
@@ -77,7 +79,7 @@ def test_diagnostics_are_reported(posterior):
 
 def test_standard_errors_are_honest(exact):
     truth = np.tensordot(exact, DAGS, 1)
-    fits = [jaxdag.fit(X, key=seed) for seed in range(20)]
+    fits = [sample(X, key=seed) for seed in range(20)]
     uncertain = (truth > 0.01) & (truth < 0.99)
     z = [
         (fit.edge_probabilities() - truth)[uncertain] / fit.diagnostics.mcse[uncertain]
@@ -87,17 +89,17 @@ def test_standard_errors_are_honest(exact):
 
 
 def test_the_same_key_gives_the_same_result():
-    first = jaxdag.fit(X, key=7)
+    first = sample(X, key=7)
     for key in (7, np.int64(7), jax.random.key(7), jax.random.PRNGKey(7)):
-        np.testing.assert_array_equal(jaxdag.fit(X, key=key).dags(10**6), first.dags(10**6))
+        np.testing.assert_array_equal(sample(X, key=key).dags(10**6), first.dags(10**6))
     with jax.enable_x64(True):
-        pd.testing.assert_frame_equal(jaxdag.fit(X, key=7).edges(), first.edges())
-    assert not jaxdag.fit(X, key=8).edges().equals(first.edges())
+        pd.testing.assert_frame_equal(sample(X, key=7).edges(), first.edges())
+    assert not sample(X, key=8).edges().equals(first.edges())
 
 
 def test_knowledge_and_weights_reach_the_result():
     weights = np.arange(30) % 3
-    posterior = jaxdag.fit(
+    posterior = sample(
         X, required=[("x4", "x0")], forbidden=[("x1", "x2")], max_parents=2, weights=weights
     )
     allowed = DAGS[:, 4, 0] & ~DAGS[:, 1, 2] & (DAGS.sum(axis=1).max(axis=1) <= 2)
@@ -108,22 +110,23 @@ def test_knowledge_and_weights_reach_the_result():
     assert allowed[brute.dag_indices(posterior.dags(10**6))].all()
 
 
+@pytest.mark.parametrize("method", ["exact", "levels", "partition", "structure"])
 @pytest.mark.parametrize("n", [1, 2])
-def test_one_and_two_variables(n):
+def test_one_and_two_variables(n, method):
     x = gaussian(n, 12, seed=1, density=1)
-    posterior = jaxdag.fit(x)
+    posterior = jaxdag.fit(x, method=method)
     expected = np.tensordot(brute.posterior(n, fair_bge(x)), brute.all_dags(n), 1)
     np.testing.assert_allclose(posterior.edge_probabilities(), expected, atol=0.03)
     np.testing.assert_allclose(posterior.ancestor_probabilities(), expected, atol=0.03)
     np.testing.assert_allclose(posterior.cpdag_probabilities(), 2 * expected, atol=0.03)
     assert len(posterior.edges()) == n * (n - 1)
     assert posterior.best_dag().adjacency.shape == (n, n)
-    assert posterior.summary().startswith("Converged")
+    assert posterior.summary().startswith("Exact" if method == "exact" else "Converged")
 
 
 def test_very_many_rows_keep_equivalent_dags_level():
     chain = linear(np.diag([1.0, 1.0], 1), 100_000, seed=0)
-    edges = jaxdag.fit(chain).edge_probabilities()
+    edges = sample(chain).edge_probabilities()
     np.testing.assert_allclose(edges, np.array([[0, 1, 0], [2, 0, 2], [0, 1, 0]]) / 3, atol=0.03)
 
 
@@ -142,28 +145,28 @@ def two_modes():
 
 def test_chains_stuck_in_different_modes_say_so():
     with pytest.warns(jaxdag.ConvergenceWarning, match=r"different modes.*temperatures=8"):
-        posterior = jaxdag.fit(**two_modes(), method=jaxdag.Levels(temperatures=1), max_seconds=10)
+        posterior = sample(**two_modes(), method=jaxdag.Levels(temperatures=1), max_seconds=10)
     assert posterior.diagnostics.converged is False
     assert posterior.diagnostics.max_rhat > 10
 
 
 def test_coupling_weighs_separate_modes():
-    edges = jaxdag.fit(**two_modes()).edge_probabilities()
+    edges = sample(**two_modes()).edge_probabilities()
     np.testing.assert_allclose([edges[0, 1], edges[2, 3]], 0.5, atol=0.03)
 
 
 def test_running_out_of_time_says_so():
-    jaxdag.fit(X)  # Compiles.
+    sample(X)  # Compiles.
     with pytest.warns(jaxdag.ConvergenceWarning, match="Time ran out.*raise max_seconds"):
-        posterior = jaxdag.fit(X, tolerance=1e-5, max_seconds=1)
+        posterior = sample(X, tolerance=1e-5, max_seconds=1)
     assert posterior.diagnostics.converged is False
     assert repr(posterior).startswith("NOT CONVERGED")
 
 
 def test_the_progress_bar_is_shown_only_when_wanted(capsys):
-    jaxdag.fit(X)
+    sample(X)
     assert capsys.readouterr() == ("", "")
-    jaxdag.fit(X, progress=True)
+    sample(X, progress=True)
     assert "standard error" in capsys.readouterr().err
 
 
@@ -172,7 +175,9 @@ def test_no_global_jax_setting_changes():
 import os, jax, numpy
 before = dict(jax.config.values), dict(os.environ)
 import jaxdag
-posterior = jaxdag.fit(numpy.random.default_rng(0).normal(size=(20, 2)))
+data = numpy.random.default_rng(0).normal(size=(20, 2))
+jaxdag.fit(data), jaxdag.find_map(data, method="order")
+posterior = jaxdag.fit(data, method="levels")
 assert posterior.cpdag_probabilities().dtype == jax.numpy.zeros(1).dtype == "float32"
 assert dict(jax.config.values) == before[0]
 assert not [name for name in os.environ if name[:3] in ("JAX", "XLA") and name not in before[1]]

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 import jaxdag
-from benchmarks.cases import EXACT, cpdag_distance, load
+from benchmarks.cases import EXACT, load
 
 
 def test_local_scores(reference):
     checked = 0
     for entry in json.loads((reference / "scores" / "local.json").read_text()):
-        if entry["score"] not in ("bge", "bdeu"):
+        if entry["score"] not in ("bge", "bdeu", "bic", "fnml"):
             continue
         data, settings = pd.read_csv(reference / "data" / f"{entry['data']}.csv"), entry["settings"]
         numbers = re.findall(r"(alpha_mu|alpha_w|ess)=([\d.]+)", settings)
@@ -22,7 +22,7 @@ def test_local_scores(reference):
         if entry["score"] == "bge":
             score = jaxdag.BGe(standardize="standardised" in settings, **given)
         else:
-            score = jaxdag.BDeu(**given)
+            score = jaxdag.BDeu(**given) if entry["score"] == "bdeu" else entry["score"]
         weights = 1 + np.arange(len(data)) % 3 / 2 if "weight" in settings else None
         for family in entry["families"]:
             ours = jaxdag.local_score(
@@ -30,7 +30,7 @@ def test_local_scores(reference):
             )
             assert ours == pytest.approx(family["log_score"], abs=1e-6, rel=0), (settings, family)
             checked += 1
-    assert checked > 100
+    assert checked > 200
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -50,4 +50,48 @@ def test_a_hundred_variables(reference):
     case = load(reference, "gsim")
     posterior = jaxdag.fit(case.data)
     assert posterior.diagnostics.converged
-    assert cpdag_distance(posterior, case.truth) <= 5
+    assert jaxdag.compare(posterior, case.truth).shd <= 5
+
+
+@pytest.mark.parametrize("name", [name for name in EXACT if name != "alarm"])
+def test_exact_edge_probabilities(reference, name):
+    case = load(reference, name)
+    edges = jaxdag.fit(case.data, method="exact").edge_probabilities()
+    np.testing.assert_allclose(edges, case.edges, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "error"),
+    [
+        *(
+            (name, method, 0.03)
+            for name in ("asia", "sachs")
+            for method in ("partition", "structure")
+        ),
+        ("boston", "partition", 0.05),
+    ],
+)
+def test_the_papers_samplers(reference, name, method, error):
+    case = load(reference, name)
+    posterior = jaxdag.fit(case.data, method=method, tolerance=error / 3)
+    assert posterior.diagnostics.converged
+    np.testing.assert_allclose(posterior.edge_probabilities(), case.edges, atol=error, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["boston", "zoo", "leukemia"])
+def test_the_search_finds_the_exact_optimum(reference, name):
+    data = load(reference, name).data
+    exact, found = (jaxdag.find_map(data, prior="uniform", method=m) for m in ("exact", "order"))
+    assert found.log_score == pytest.approx(exact.log_score, abs=1e-6)
+
+
+@pytest.mark.parametrize(("name", "bidag"), [("gsim", -63267.29), ("arth150", -52386.32)])
+def test_the_search_does_as_well_as_bidag(reference, name, bidag):
+    assert jaxdag.find_map(load(reference, name).data, prior="uniform").log_score >= bidag
+
+
+def test_cpdags(reference):
+    entries = json.loads((reference / "ancestral" / "graphs.json").read_text())
+    assert len(entries) == 12
+    for entry in entries:
+        np.testing.assert_array_equal(jaxdag.cpdag(entry["dag"]), entry["cpdag"])

@@ -89,7 +89,7 @@ def probabilities(sums: Sums, logs: BySet) -> tuple[BySet, Sums]:
         (closed, by_node), row = carry, len(scale) - 1 - done
         pairs = grid.low_sinks(row)
 
-        def pull(totals: tuple[Array, ...], above: _Above) -> tuple[Array, ...]:
+        def pull(totals: tuple[Array, Array, Array], above: _Above) -> tuple[Array, Array, Array]:
             terms = grid.terms(pairs, logs[row], above, take(scale, above.rows).T)
             flows = terms * take(take(closed, above.rows).T * above.signs, low.larger)
             by_set = grid.collect(flows, low.smaller)
@@ -139,8 +139,13 @@ class _Grid:
         self.sums = jnp.maximum(sums, _LOG_ZERO).reshape(len(sums), -1, 2**bits)
         larger, smaller = np.nonzero(np.arange(2**bits) & ~np.arange(2**bits)[:, None] == 0)
         sinks = (larger - smaller) >> np.arange(bits)[:, None] & 1
-        indices = (jnp.asarray(sets, jnp.int32) for sets in (smaller, larger))
-        self.low = _Pairs(*indices, jnp.asarray(sinks, float), jnp.asarray((-1.0) ** sinks.sum(0)))
+        fields = (
+            smaller.astype(np.int32),
+            larger.astype(np.int32),
+            sinks * 1.0,
+            (-1.0) ** sinks.sum(0),
+        )
+        self.low = _Pairs(*map(jnp.asarray, fields))
 
     def rows(self, by_set: BySet) -> Float[Array, "rows columns"]:
         return by_set.reshape(self.sums.shape[1:])

@@ -70,7 +70,7 @@ class Solution:
     def coverage(
         self, candidates: Bool[np.ndarray, "n n"]
     ) -> tuple[float, Float[np.ndarray, " n"]]:
-        """The probability that all nodes' parents are among the candidates, and that each one's are."""
+        """The probability that the candidates hold all nodes' parents, and each node's."""
         allowed = (candidates << self._nodes[:, None]).sum(axis=0)[:, None]
         sets = np.arange(self._weights.shape[1])
         with float64():

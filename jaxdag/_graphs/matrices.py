@@ -32,12 +32,6 @@ def is_acyclic(graph: Graph) -> bool:
     return bool(layers(graph).all())
 
 
-def is_clique(adjacent: Graph, nodes: Bool[np.ndarray, " n"]) -> bool:
-    """Whether the flagged nodes are all adjacent to each other."""
-    count = int(nodes.sum())
-    return count < 2 or int(adjacent[nodes][:, nodes].sum()) == count * (count - 1)
-
-
 def extension(graph: Graph) -> Graph:
     """A DAG with the skeleton and the colliders of a partly directed graph that has one.
 

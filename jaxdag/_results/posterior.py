@@ -116,7 +116,7 @@ class Posterior:
         return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
     def best_dag(self) -> ScoredDAG:
-        """The optimal DAG if the result is exact. Otherwise the best draw; `find_map` does better."""
+        """The optimal DAG if the result is exact. Else the best draw: see `find_map`."""
         if self._exact:
             return self._exact.best
         best = int(self._log_scores.argmax())

@@ -28,7 +28,8 @@ class BDeu(Score):
 
     def _bind(self, data: Dataset) -> "DirichletScore":
         check_positive("ess", self.ess)
-        return DirichletScore(*distinct_rows(data, "BDeu"), jnp.asarray(float(self.ess)))
+        fields = *distinct_rows(data, "BDeu score"), float(self.ess)
+        return DirichletScore(*map(jnp.asarray, fields))
 
 
 class DirichletScore(CellScore):

@@ -49,7 +49,7 @@ class BGe(Score):
             raise InputError(f"alpha_w is {alpha_w}. With {n} variables it must exceed {n + 1}.")
         if np.shape(self.mean) not in [(), (n,)] or not np.isfinite(self.mean).all():
             raise InputError(f"The BGe mean must be one finite number, or {n} of them.")
-        check_numeric(data, "BGe")
+        check_numeric(data, "BGe score")
         rows = data.weights.sum()
         centre, scatter = moments(data, self.standardize)
         offset = centre - np.asarray(self.mean)
@@ -67,12 +67,12 @@ class BGe(Score):
         return GaussianScore(*map(jnp.asarray, (scale, constants, freedom + rows, 1.0)))
 
 
-def check_numeric(data: Dataset, score: str) -> None:
-    """Refuse labels where numbers are needed."""
+def check_numeric(data: Dataset, user: str) -> None:
+    """Refuse labels where numbers are needed. `user` names what needs them."""
     if labelled := data.named("labelled"):
         raise InputError(
-            f"The {score} score needs numbers, but {listed(map(repr, labelled))} hold categories. "
-            "Leave them out, code them as numbers, or use the BDeu score."
+            f"The {user} needs numbers, but {listed(map(repr, labelled))} hold categories. "
+            "Leave them out, code them as numbers, or use a categorical model such as BDeu."
         )
 
 
@@ -127,22 +127,25 @@ class GaussianScore(LocalScore):
         self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]
     ) -> Float[Array, " 2**k"]:
         rest = jnp.append(free, node)
-        root = lax.linalg.cholesky(self._block(base), symmetrize_input=False)
-        solved = lax.linalg.triangular_solve(
-            root, self._cross(base, rest), left_side=True, lower=True
-        )
+        solved, logdets, sizes = self._eliminate(base, rest)
         explained = jnp.matmul(solved.T, solved, precision="highest")
         matrices = (self._block(rest) - explained)[..., None]
-        logdets = 2 * jnp.log(jnp.diag(root)).sum(keepdims=True)
-        sizes = (base >= 0).sum(keepdims=True)
         for parent in free:
             pivot, row, kept = matrices[0, 0], matrices[0, 1:], matrices[1:, 1:]
             matrices = jnp.concatenate([kept, kept - row[:, None] * (row / pivot)], axis=-1)
             logdets = jnp.concatenate([logdets, logdets + jnp.log(pivot)])
             sizes = jnp.concatenate([sizes, sizes + (parent >= 0)])
-        residual = jnp.log(matrices[0, 0])
-        volume = self.occam * (logdets + sizes * residual)
-        return self.constants[sizes] - (self.freedom * residual + volume) / 2
+        return self._score(matrices[0, 0], logdets, sizes)
+
+    def extensions(
+        self, node: Int[Array, ""], base: Int[Array, " b"], extras: Int[Array, " m"]
+    ) -> Float[Array, " m"]:
+        rest = jnp.append(extras, node)
+        solved, logdet, size = self._eliminate(base, rest)
+        left = jnp.where(rest >= 0, self.scale[rest, rest], 1) - (solved * solved).sum(axis=0)
+        shared = self._cross(node[None], extras)[0] - (solved[:, -1:] * solved[:, :-1]).sum(axis=0)
+        residuals = left[-1] - shared * (shared / left[:-1])
+        return self._score(residuals, logdet + jnp.log(left[:-1]), size + (extras >= 0))
 
     def joint_evidence(self, possible: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
         scale, freedom = np.asarray(self.scale), float(self.freedom)
@@ -157,6 +160,33 @@ class GaussianScore(LocalScore):
             partial = precision[:, nodes] ** 2 / np.outer(diagonal, diagonal[nodes])
             evidence[:, nodes] = (partial * max(freedom - members.sum(), 0) - np.log(freedom)) / 2
         return np.where(possible, evidence, 0)
+
+    def _eliminate(
+        self, base: Int[Array, " b"], rest: Int[Array, " r"]
+    ) -> tuple[Float[Array, "b r"], Float[Array, " 1"], Int[Array, " 1"]]:
+        """The base's part of the rest, in an orthonormal basis; its log determinant; its size.
+
+        It is a Cholesky factorisation by hand: LAPACK's threads cost more than this much work.
+        """
+        columns = jnp.concatenate([base, rest])
+
+        def eliminate(rows: Array, place: Array) -> Array:
+            row = self._cross(base[place][None], columns)[0] - (rows[:, place, None] * rows).sum(
+                axis=0
+            )
+            return rows.at[place].set(row / jnp.sqrt(row[place]))
+
+        def visit(rows: Array, place: Array) -> tuple[Array, None]:
+            return lax.cond(base[place] >= 0, eliminate, lambda rows, _: rows, rows, place), None
+
+        start = jnp.zeros((len(base), len(columns)), self.scale.dtype)
+        rows = lax.scan(visit, start, jnp.arange(len(base)))[0]
+        logdet = 2 * jnp.log(jnp.where(base >= 0, jnp.diag(rows), 1)).sum(keepdims=True)
+        return rows[:, len(base) :], logdet, (base >= 0).sum(keepdims=True)
+
+    def _score(self, residuals: Array, logdets: Array, sizes: Array) -> Float[Array, " sets"]:
+        volumes = self.occam * (logdets + sizes * jnp.log(residuals))
+        return self.constants[sizes] - (self.freedom * jnp.log(residuals) + volumes) / 2
 
     def _cross(self, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Float[Array, "r c"]:
         """A block of the scale matrix, zero on padding."""

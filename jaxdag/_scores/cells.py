@@ -28,17 +28,17 @@ Counts = Float[Array, "sets rows"]
 """The weight in the cell that each row stands for, or 0."""
 
 
-def distinct_rows(data: Dataset, score: str) -> tuple[Array, Array, Array]:
-    """The fields of a `CellScore`."""
+def distinct_rows(data: Dataset, user: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a `CellScore`. `user` names what needs them, for the error."""
     fractional = (data.values != np.round(data.values)).any(axis=0)
     if measured := [repr(data.names[i]) for i in np.flatnonzero(fractional)]:
         raise InputError(
-            f"The {score} score needs categories, but {listed(measured)} hold fractions. "
-            "Bin them, give them a categorical dtype, or use the BGe score."
+            f"The {user} needs categories, but {listed(measured)} hold fractions. "
+            "Bin them, give them a categorical dtype, or use a Gaussian model such as BGe."
         )
     codes, distinct = np.unique(data.codes(), axis=0, return_inverse=True)
     weights = np.bincount(distinct.ravel(), data.weights)
-    return jnp.asarray(codes.T), jnp.asarray(codes.max(axis=0) + 1), jnp.asarray(weights)
+    return np.ascontiguousarray(codes.T), codes.max(axis=0) + 1, weights
 
 
 class CellScore(LocalScore):

@@ -39,7 +39,8 @@ class BIC(Score):
         rows, n = data.weights.sum(), len(data.names)
         price = self.penalty * np.log(rows) / 2
         if self.model == "categorical" or (self.model == "auto" and not data.named("continuous")):
-            return _CategoricalBIC(*distinct_rows(data, "categorical BIC"), jnp.asarray(price))
+            fields = *distinct_rows(data, "categorical BIC"), price
+            return _CategoricalBIC(*map(jnp.asarray, fields))
         check_numeric(data, "Gaussian BIC")
         covariance = moments(data, standardize=True)[1] / rows + _RIDGE * np.eye(n)
         constants = -rows * (1 + np.log(2 * np.pi)) / 2 - price * (2 + np.arange(n + 1))
@@ -53,7 +54,7 @@ class FNML(Score):
     """
 
     def _bind(self, data: Dataset) -> "_FactorisedNML":
-        columns, levels, weights = distinct_rows(data, "fNML")
+        columns, levels, weights = distinct_rows(data, "fNML score")
         kinds, kind = np.unique(levels, return_inverse=True)
         rows = data.weights.sum()
         if (data.weights % 1).any() or rows * len(kinds) > _MOST_REGRETS:
@@ -62,7 +63,7 @@ class FNML(Score):
                 "in all. Round them, or use the BDeu score."
             )
         regrets = log_regrets(kinds.tolist(), int(rows))
-        return _FactorisedNML(columns, levels, weights, jnp.asarray(regrets), jnp.asarray(kind))
+        return _FactorisedNML(*map(jnp.asarray, (columns, levels, weights, regrets, kind)))
 
 
 def log_regrets(levels: list[int], rows: int) -> Float[np.ndarray, "levels rows+1"]:

@@ -22,8 +22,8 @@ _COLDEST, _GREEDY = 4.0, 1e6
 Order = Int[np.ndarray, " n"]
 
 
-def anneal(tables: Tables, space: Space, start: Order, rng: np.random.Generator) -> Order:
-    """The best order that chains from `start` find. `space` holds the maxima of `tables`."""
+def anneal(tables: Tables, space: Space, start: Order, rng: np.random.Generator) -> list[Order]:
+    """Where chains from `start` end, best first. `space` holds the maxima of `tables`."""
     first = np.geomspace(min(5 / max(tables.spread, 1e-9), 0.1), 2, _BATCHES * _CHAINS)
     betas = np.vstack(
         [np.geomspace(first, _COLDEST, _SWEEPS), np.full((_GREEDY_SWEEPS, len(first)), _GREEDY)]
@@ -36,7 +36,7 @@ def anneal(tables: Tables, space: Space, start: Order, rng: np.random.Generator)
     with jax.enable_x64(tables.double):
         results = parallel_map(lambda batch: _anneal(space, ranks, *batch), batches)
     orders, logs = map(np.hstack, zip(*results, strict=True))
-    return orders[:, logs.sum(axis=0, dtype=np.float64).argmax()]
+    return list(orders.T[np.argsort(-logs.sum(axis=0, dtype=np.float64))])
 
 
 def best_within(tables: Tables, order: Order) -> Codes:

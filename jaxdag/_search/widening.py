@@ -1,9 +1,10 @@
 """Iterated widening of the search space (Kuipers, Suter and Moffa, 2018).
 
-A round searches the starting space, the equivalence class of the best DAG so far, and parents
-from outside both. The paper tabulates every outside parent, one at a time. Here every one is
-scored against the best DAG's parent sets, and only the most promising join the tables. That takes
-n times less room, and lets several join a set at once.
+A round searches the starting space, the best DAG's edges in both directions, and parents from
+outside both. The paper tabulates every outside parent, one at a time. Here every one is scored
+against the best DAG's parent sets, and only the most promising join the tables. That takes n times
+less room, and lets several join a set at once. After a round that gains nothing, a poorer chain's
+DAG also has a say, since it may lie nearer another mode.
 """
 
 import dataclasses
@@ -12,13 +13,13 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdag._graphs.matrices import Graph, cpdag, layers
+from jaxdag._graphs.matrices import Graph, layers
 from jaxdag._search.orders import Order, anneal, best_within
-from jaxdag._tables.candidates import MOST_ENTRIES, greedy_pass, padded
+from jaxdag._tables.candidates import MOST_ENTRIES, fits_whole, greedy_pass, padded
 from jaxdag._tables.scorer import Scorer
 from jaxdag._tables.tables import Tables
 
-_CANDIDATES = 11
+_CANDIDATES = 13
 """How many candidates a node has, unless its neighbours in the best DAG leave too little room."""
 
 _SURE = 3
@@ -44,32 +45,35 @@ def rounds(scorer: Scorer, start: Graph | None, rng: np.random.Generator) -> Ite
     n = len(scorer.names)
     size = int(np.clip(np.log2(_MOST_WORK / scorer.cost / n), 8, _CANDIDATES))
     kept = scorer.required if start is None else scorer.required | (start & scorer.possible)
-    candidates = greedy_pass(scorer, kept) if start is None else kept
+    candidates = kept
+    if start is None:
+        candidates = scorer.possible if fits_whole(scorer) else greedy_pass(scorer, kept)
     order = 1 + np.lexsort((rng.random(n), layers(scorer.required))).argsort()
-    log_score, idle, entries = -np.inf, 0, 0
+    log_score, idle = -np.inf, 0
+    entries = 0 if fits_whole(scorer) else 2 * n * 2**size  # Later rounds need no compilation.
     while idle < _PATIENCE:
         tables = Tables(scorer, [tuple(np.flatnonzero(own).tolist()) for own in candidates.T])
         entries = padded(tables, entries)
-        space = tables.space(entries, "maxima")
-        options = [order, anneal(tables, space, order, rng)]
+        found = anneal(tables, tables.space(entries, "maxima"), order, rng)
+        options = [found[0], order, found[-1 - rng.integers(len(found) // 4)]]
         codes = np.array([best_within(tables, option) for option in options])
-        scores = tables.log_scores(codes)
-        better = int(scores[1] >= scores[0] - _LEAST_GAIN)
-        idle = 0 if scores[better] > log_score + _LEAST_GAIN else idle + 1
-        order, log_score, best = (
-            options[better],
-            float(scores[better]),
-            tables.decode(codes[[better]]),
-        )
-        dag = best.edge_frequencies() > 0
+        scores, dags = tables.log_scores(codes), tables.decode(codes)
+        best = int(scores[0] < scores[1] - _LEAST_GAIN)
+        idle = 0 if scores[best] > log_score + _LEAST_GAIN else idle + 1
+        order, log_score = options[best], float(scores[best])
+        dag, rival = (dags[i : i + 1].edge_frequencies() > 0 for i in (best, 2))
         yield Round(candidates, dag, log_score, last=idle == _PATIENCE)
-        merit = _gains(scorer, best.parent_lists()[0]) + idle * rng.gumbel(size=(n, n))
-        candidates = _widened(scorer, kept | dag, cpdag(dag), merit, order, size)
+        if (scorer.possible > candidates).any():
+            merit = _gains(scorer, dag)
+            if idle:
+                merit = np.maximum(merit, _gains(scorer, rival)) + idle * rng.gumbel(size=(n, n))
+            near = dag | (rival & (idle > 0))
+            candidates = _widened(scorer, kept | dag, near | near.T, merit, order, size)
 
 
-def _gains(scorer: Scorer, parents: Int[np.ndarray, "n width"]) -> Float[np.ndarray, "n n"]:
+def _gains(scorer: Scorer, dag: Graph) -> Float[np.ndarray, "n n"]:
     """What each edge adds to its child's score: beside the child's parents, or in place of one."""
-    sets = [tuple(own[own >= 0].tolist()) for own in parents]
+    sets = [tuple(np.flatnonzero(own).tolist()) for own in dag.T]
     bases = [
         (v, tuple(u for u in own if u != out)) for v, own in enumerate(sets) for out in (None, *own)
     ]
@@ -81,12 +85,12 @@ def _gains(scorer: Scorer, parents: Int[np.ndarray, "n width"]) -> Float[np.ndar
 def _widened(
     scorer: Scorer,
     kept: Graph,
-    equivalent: Graph,
+    near: Graph,
     merit: Float[np.ndarray, "n n"],
     order: Order,
     size: int,
 ) -> Graph:
-    """The kept edges; then those that fit the order, the class's other edges, and the best rest."""
+    """The kept edges; then those that fit the order, the near ones, and the best rest."""
     chosen = kept.copy()
 
     def add(open_: Graph, room: int | Int[np.ndarray, " n"]) -> None:
@@ -98,6 +102,6 @@ def _widened(
         scorer.width, max(int(np.log2(MOST_ENTRIES / len(kept))) + 3, kept.sum(axis=0).max())
     )
     add(order[:, None] < order, _SURE)
-    add(equivalent, most)
+    add(near, most)
     add(scorer.possible, np.maximum(size - chosen.sum(axis=0), 1))
     return chosen

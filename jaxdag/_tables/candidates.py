@@ -57,12 +57,13 @@ class Candidates:
     def __init__(self, scorer: Scorer, tolerance: float) -> None:
         self._scorer, self._tolerance = scorer, tolerance
         n, counts = len(scorer.possible), scorer.possible.sum(axis=0)
-        self._budget = max(min(MOST_ENTRIES, _MOST_WORK // scorer.cost), n * 2**_GREEDY)
+        self._budget = _budget(scorer)
         self._importance = np.zeros((n, n))
         self._tried = np.zeros((n, n), bool)
         self._entries = 0
+        self.tables: Tables
         self._left_out = np.zeros((n, n))
-        self.complete = bool(counts.max() <= scorer.width and (2**counts).sum() <= self._budget)
+        self.complete = fits_whole(scorer)
         self.narrow = not self.complete and bool(scorer.spare or scorer.small)
         self._given = bool((scorer.possible & ~scorer.core).any())
         self._pinned = scorer.core if self._given else scorer.required
@@ -148,6 +149,16 @@ class Candidates:
         self._tried |= chosen
         lists = [tuple(np.flatnonzero(column).tolist()) for column in chosen.T]
         self.tables = Tables(self._scorer, lists)
+
+
+def _budget(scorer: Scorer) -> int:
+    return max(min(MOST_ENTRIES, _MOST_WORK // scorer.cost), len(scorer.names) * 2**_GREEDY)
+
+
+def fits_whole(scorer: Scorer) -> bool:
+    """Whether the tables of all possible parents fit the budget."""
+    counts = scorer.possible.sum(axis=0)
+    return bool(counts.max() <= scorer.width and (2**counts).sum() <= _budget(scorer))
 
 
 def padded(tables: Tables, entries: int) -> int:

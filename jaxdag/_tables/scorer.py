@@ -93,7 +93,7 @@ class Scorer:
         others, most = np.flatnonzero(self.possible[:, node]).tolist(), max(most, 1)
         combinations = (itertools.combinations(others, size) for size in range(most))
         bases = pad(list(itertools.chain(*combinations)), most)
-        weights, nodes = self.extend(node, bases), np.arange(len(self.required))
+        weights, nodes = self.extend(node, bases), np.arange(len(self.names), dtype=np.int32)
         later = (nodes > bases.max(axis=1, keepdims=True)) & (nodes != node)
         later[0, node] = True
         base, last = np.nonzero(later & np.isfinite(weights))

@@ -92,7 +92,7 @@ class Tables:
         lengths = [len(own) for own in distinct]
         lists = self.members(np.repeat(np.arange(len(lengths)), lengths), np.concatenate(distinct))
         # Rounded up, the width seldom changes, and what is compiled for it is reused.
-        width = 4 * -(-max((lists >= 0).sum(axis=1).max(), 1) // 4)
+        width = 4 * -(-int((lists >= 0).sum(axis=1).max(initial=1)) // 4)
         return Draws(
             families=-np.sort(-lists, axis=1)[:, :width],
             first=np.r_[0, np.cumsum(lengths)],

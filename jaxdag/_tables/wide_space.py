@@ -13,6 +13,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -50,7 +51,7 @@ class WideSpace(Space):
     first_anchor: Int[Array, " n+1"]
     block_starts: Int[Array, " n"]
     block_bits: Int[Array, " n"]
-    held: _Held | None = None
+    held: _Held | None = eqx.field(default=None, kw_only=True)
 
     def at(self, blocks: Blocks) -> Self:
         further, bits = blocks > 0, self.block_bits[:, None]

@@ -104,7 +104,8 @@ def check_size(scorer: Scorer, core_counts: Int[np.ndarray, " n"]) -> None:
     if sets > most or scorer.small > LARGEST_ANCHOR:
         raise InputError(
             f"The search space has {sets:,} parent sets beyond the candidates. The limit is "
-            f"{most:,}, of up to {LARGEST_ANCHOR} parents each. {cure}, or rule out edges with tiers."
+            f"{most:,}, of up to {LARGEST_ANCHOR} parents each. {cure}, "
+            "or rule out edges with tiers."
         )
 
 

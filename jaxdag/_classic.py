@@ -1,0 +1,67 @@
+"""The classic searches, which give one graph and no probabilities: PC, IAMB and GES."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+from numpy.typing import ArrayLike
+
+from jaxdag._data.dataset import as_dataset
+from jaxdag._data.read import Table
+from jaxdag._errors import InputError, check_count, check_positive
+from jaxdag._problem import prepare
+from jaxdag._scores.priors import Prior
+from jaxdag._scores.score import Score
+from jaxdag._search.constraints import iamb, stable_pc
+from jaxdag._search.ges import greedy_equivalence_search
+from jaxdag._search.independence import as_test, critical_value
+
+
+def pc(
+    data: Table,
+    *,
+    alpha: float = 0.05,
+    test: str = "auto",
+    max_given: int | None = None,
+    weights: ArrayLike | None = None,
+) -> Bool[Array, "n n"]:
+    """The order-independent PC algorithm's graph. An undirected edge is marked both ways.
+
+    Args:
+        data: As in `fit`.
+        alpha: The level of each test.
+        test: "fisher-z", "g-squared", or "auto", which takes the first if a column is continuous.
+        max_given: The largest conditioning set.
+        weights: As in `fit`.
+    """
+    dataset = as_dataset(data, weights)
+    n = len(dataset.names)
+    check_count("max_given", most := n if max_given is None else max_given, least=0)
+    return jnp.asarray(stable_pc(as_test(test, dataset), n, _critical(alpha), most))
+
+
+def markov_blankets(
+    data: Table, *, alpha: float = 0.05, test: str = "auto", weights: ArrayLike | None = None
+) -> Bool[Array, "n n"]:
+    """Each variable's Markov blanket by IAMB, `[member, variable]`. Arguments are as in `pc`."""
+    dataset = as_dataset(data, weights)
+    return jnp.asarray(iamb(as_test(test, dataset), len(dataset.names), _critical(alpha)))
+
+
+def ges(
+    data: Table,
+    *,
+    score: str | Score = "bic",
+    prior: str | Prior = "uniform",
+    weights: ArrayLike | None = None,
+) -> Bool[Array, "n n"]:
+    """The CPDAG that greedy equivalence search finds. An undirected edge is marked both ways.
+
+    Arguments are as in `fit`. The score and prior should treat equivalent DAGs alike.
+    """
+    return jnp.asarray(greedy_equivalence_search(prepare(data, score, prior, weights).scorer))
+
+
+def _critical(alpha: float) -> float:
+    check_positive("alpha", alpha)
+    if alpha >= 1:
+        raise InputError(f"alpha must be below 1, not {alpha!r}.")
+    return critical_value(alpha)

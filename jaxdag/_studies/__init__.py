@@ -1,0 +1,1 @@
+"""Simulated graphs and data, and how well a result recovers them."""

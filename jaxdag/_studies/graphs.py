@@ -1,0 +1,86 @@
+"""Random DAGs, and graphs as users give them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jaxdag._errors import InputError, check_count, check_positive
+from jaxdag._graphs import matrices
+from jaxdag._graphs.matrices import Graph
+from jaxdag._random import Key, as_generator
+
+_MOST_ROOTS = 16
+"""A uniform DAG has a larger layer with a probability below 2^-100."""
+
+
+def random_dag(
+    n: int, *, key: Key = 0, degree: float = 4.0, max_parents: int | None = None
+) -> Bool[Array, "n n"]:
+    """A DAG with independent edges along a random order, `[parent, child]`.
+
+    Args:
+        n: The number of variables.
+        key: A seed or a JAX random key.
+        degree: A variable's expected number of neighbours. From `n - 1` on the DAG is complete.
+        max_parents: A variable with more parents keeps this many of them, at random.
+    """
+    check_count("n", n, least=1)
+    check_positive("degree", degree)
+    check_count("max_parents", most := n if max_parents is None else max_parents, least=0)
+    rng = as_generator(key, "dag")
+    order, lots = rng.permutation(n), rng.random((n, n))
+    lots[order[:, None] >= order] = np.inf
+    return jnp.asarray((lots < degree / max(n - 1, 1)) & (lots.argsort(0).argsort(0) < most))
+
+
+def uniform_dag(n: int, *, key: Key = 0) -> Bool[Array, "n n"]:
+    """A DAG drawn uniformly from all on n variables (Kuipers and Moffa, 2015). Most are dense."""
+    check_count("n", n, least=1)
+    rng, sizes = as_generator(key, "dag"), np.arange(1, _MOST_ROOTS + 1)
+    counts = np.full((n + 1, _MOST_ROOTS), -np.inf)  # Log counts of DAGs by nodes and roots.
+
+    def continuations(roots: int, rest: int) -> Float[np.ndarray, " sizes"]:
+        """By the size of the next layer. Its nodes need a parent among the roots."""
+        return counts[rest] + np.log(2) * roots * rest + sizes * np.log1p(-(2.0**-roots))
+
+    for m in range(1, n + 1):
+        for k in sizes[:m].tolist():
+            ways = special.logsumexp(continuations(k, m - k)) if k < m else 0
+            counts[m, k - 1] = np.log(special.binom(m, k)) + ways
+
+    dag, start, last, logs = np.triu(rng.random((n, n)) < 0.5, 1), 0, 0, counts[n]
+    while start < n:
+        end = start + int(rng.choice(sizes, p=special.softmax(logs)))
+        dag[start:end, start:end] = False
+        if start:
+            masks = rng.integers(1, 2 ** (start - last), end - start)
+            dag[last:start, start:end] = masks >> np.arange(start - last)[:, None] & 1
+        last, start, logs = start, end, continuations(end - start, n - end)
+    order = rng.permutation(n)
+    return jnp.asarray(dag[np.ix_(order, order)])
+
+
+def cpdag(dag: ArrayLike) -> Bool[Array, "n n"]:
+    """A DAG's Markov equivalence class. An undirected edge is marked both ways."""
+    return jnp.asarray(matrices.cpdag(as_dag(dag, "dag")))
+
+
+def as_square(matrix: ArrayLike, role: str) -> Float[np.ndarray, "n n"]:
+    """The matrix that the user gave in the argument `role`."""
+    try:
+        array = np.asarray(matrix, np.float64)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 2 or not 0 < len(array) == len(array.T) or not np.isfinite(array).all():
+        raise InputError(f"{role} must be a square [parent, child] matrix of finite numbers.")
+    return array
+
+
+def as_dag(matrix: ArrayLike, role: str) -> Graph:
+    """The DAG of a matrix's entries that are not zero."""
+    dag = as_square(matrix, role) != 0
+    if not matrices.is_acyclic(dag):
+        raise InputError(f"{role} has a cycle or an undirected edge. Give a DAG.")
+    return dag

@@ -1,0 +1,102 @@
+"""How well a result recovers a known DAG."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from jaxdag._errors import InputError, check_choice, check_positive
+from jaxdag._graphs.matrices import cpdag, is_acyclic
+from jaxdag._results.posterior import Posterior
+from jaxdag._results.scored import ScoredDAG
+from jaxdag._studies.graphs import as_dag, as_square
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """A result against the truth. A rate with nothing to count is NaN.
+
+    Attributes:
+        shd: The structural Hamming distance: the pairs of variables whose edge differs.
+        true_positives: The true edges that were found.
+        false_positives: The edges found that are not true.
+        tpr: The true positives, as a share of the true edges.
+        fpr: The false positives, as a share of the absent edges.
+        auroc: The area under the ROC curve, over all thresholds.
+        auprc: The area under the precision-recall curve, as average precision.
+    """
+
+    shd: int
+    true_positives: int
+    false_positives: int
+    tpr: float
+    fpr: float
+    auroc: float
+    auprc: float
+
+
+def compare(
+    estimate: Posterior | ScoredDAG | ArrayLike,
+    truth: ArrayLike,
+    *,
+    by: str = "cpdag",
+    threshold: float = 0.5,
+) -> Comparison:
+    """Compare a posterior or a graph with the true DAG, in the same order of variables.
+
+    Args:
+        estimate: A result, a boolean graph, or a matrix of probabilities.
+        truth: The `[parent, child]` matrix of a DAG.
+        by: "cpdag" compares equivalence classes, in which an undirected edge counts as two. A
+            matrix is converted if it is a DAG, and otherwise taken as it is. "dag" compares
+            directed edges, and "skeleton" ignores directions.
+        threshold: An edge is found if its probability is above this.
+    """
+    check_choice("by", by, ["cpdag", "dag", "skeleton"])
+    check_positive("threshold", threshold)
+    true = as_dag(truth, "truth")
+    found: ArrayLike
+    if isinstance(estimate, Posterior):
+        found = estimate.cpdag_probabilities() if by == "cpdag" else estimate.edge_probabilities()
+    else:
+        found = estimate.adjacency if isinstance(estimate, ScoredDAG) else estimate
+    scores, counted = as_square(found, "estimate"), ~np.eye(len(true), dtype=bool)
+    if scores.shape != true.shape:
+        raise InputError(
+            f"The estimate has {len(scores)} variables and the truth {len(true)}. "
+            "Give the same ones."
+        )
+    if by == "skeleton":
+        true, scores, counted = true | true.T, np.minimum(scores + scores.T, 1), np.triu(counted)
+    elif by == "cpdag":
+        true = cpdag(true)
+        if np.isin(scores, [0, 1]).all() and is_acyclic(scores > 0):
+            scores = cpdag(scores > 0).astype(float)
+    wrong = ((scores > threshold) != true) & counted
+    labels, scores = true[counted], scores[counted]
+    hits, misses = (int((scores[own] > threshold).sum()) for own in (labels, ~labels))
+    auroc, auprc = _areas(labels, scores)
+    return Comparison(
+        shd=int(np.triu(wrong | wrong.T).sum()),
+        true_positives=hits,
+        false_positives=misses,
+        tpr=_rate(hits, labels.sum()),
+        fpr=_rate(misses, (~labels).sum()),
+        auroc=auroc,
+        auprc=auprc,
+    )
+
+
+def _areas(labels: Bool[np.ndarray, " m"], scores: Float[np.ndarray, " m"]) -> tuple[float, float]:
+    """Tied scores pass a threshold together."""
+    steps = np.unique(-scores, return_inverse=True)[1]
+    hits, misses = np.bincount(steps, labels), np.bincount(steps, ~labels)
+    ranked_right = misses @ (hits.cumsum() - hits / 2)
+    precise = hits @ (hits.cumsum() / (hits + misses).cumsum())
+    return _rate(float(ranked_right), hits.sum() * misses.sum()), _rate(float(precise), hits.sum())
+
+
+def _rate(part: float, whole: float) -> float:
+    return float(part / whole) if whole else math.nan
