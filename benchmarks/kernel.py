@@ -11,12 +11,10 @@ import numpy as np
 
 import jaxdag
 from benchmarks.report import print_machine, print_table
-from jaxdag._data.dataset import as_dataset
 from jaxdag._mcmc.chains import CHUNK, Chains
+from jaxdag._mcmc.sampler import Sampler
 from jaxdag._mcmc.tempering import first_ladder
-from jaxdag._runtime import float64
-from jaxdag._scores.model import build_model
-from jaxdag._tables.scorer import Scorer
+from jaxdag._problem import prepare
 from jaxdag._tables.tables import Tables
 
 SIZES = ((40, 10), (100, 10), (40, 13), (40, 16))
@@ -24,23 +22,25 @@ SIZES = ((40, 10), (100, 10), (40, 13), (40, 16))
 
 
 def rate(n: int, k: int) -> float:
-    """Millions of relocations a second, summed over chains: the median of five timings."""
+    """Millions of relocations a second."""
     rng = np.random.default_rng(0)
     weights = np.triu(rng.uniform(0.3, 1, (n, n)) * (rng.random((n, n)) < 3 / n), 1)
     data = rng.normal(size=(500, n)) @ np.linalg.inv(np.eye(n) - weights)
     closest = np.argsort(-np.abs(np.corrcoef(data.T)), axis=1)[:, 1 : k + 1]
-    with float64():
-        scorer = Scorer(build_model(as_dataset(data)))
+    scorer = prepare(data, "auto", "fair", None).scorer
     tables = Tables(scorer, [tuple(own) for own in closest.tolist()])
-    sampler, thinning = jaxdag.Levels(), 10
-    chains = Chains(sampler, jax.random.key(0), tables.space(), tables.required)
-    ladder, seconds = first_ladder(sampler.temperatures), []
+    return n * sweeps_per_second(jaxdag.Levels(), tables, thinning=10) / 1e6
+
+
+def sweeps_per_second(sampler: Sampler, tables: Tables, thinning: int) -> float:
+    """Summed over chains: the median of five timings, after one that compiles."""
+    space = tables.space(queries=sampler._queries)
+    chains, seconds = Chains(sampler, jax.random.key(0), space, tables.required), []
     for _ in range(6):
         start = time.perf_counter()
-        chains.advance(ladder, thinning)
+        chains.advance(first_ladder(sampler), thinning)
         seconds.append(time.perf_counter() - start)
-    relocations = CHUNK * thinning * n * sampler.groups * sampler.temperatures
-    return relocations / float(np.median(seconds[1:])) / 1e6
+    return CHUNK * thinning * sampler.groups * sampler.temperatures / float(np.median(seconds[1:]))
 
 
 if __name__ == "__main__":

@@ -10,10 +10,11 @@ from scipy import stats
 
 import jaxdag
 from jaxdag._data.dataset import as_dataset
+from jaxdag._search import selection
 from jaxdag._search.constraints import iamb, stable_pc
 from jaxdag._search.independence import as_test
 from tests import brute
-from tests.helpers import categorical, fair_bge, gaussian
+from tests.helpers import categorical, fair_bge, gaussian, scorer_of
 
 
 def oracle(dag):
@@ -91,7 +92,10 @@ def test_many_rows_give_the_true_class():
     counts = jaxdag.simulate_categorical(dag, 50_000, levels=3).data
     for data in (gauss, counts):
         assert jaxdag.compare(jaxdag.ges(data), dag).shd == 0
-        assert jaxdag.compare(jaxdag.pc(data, alpha=1e-3), dag, by="skeleton").shd == 0
+    assert jaxdag.compare(jaxdag.pc(gauss, alpha=1e-3), dag).shd == 0
+    # One categorical parent acts almost only together with another, which PC cannot see.
+    found = jaxdag.compare(jaxdag.pc(counts, alpha=1e-3), dag, by="skeleton")
+    assert (found.true_positives, found.false_positives) == (dag.sum() - 1, 0)
 
 
 X = gaussian(7, 15, seed=3, density=0.5)
@@ -139,12 +143,15 @@ def test_selection_keeps_to_knowledge_and_finds_a_hidden_parent(method):
 
 
 @pytest.mark.parametrize("method", ["pc", "mb", "ges"])
-def test_bootstrapped_selection_prefers_a_weak_parent_to_strong_proxies(method):
+def test_resamples_find_a_weak_parent_which_then_goes_ahead_of_strong_proxies(method):
     x = np.random.default_rng(0).normal(size=(4000, 7))
     x[:, 3:] = x[:, [1]] + 0.5 * x[:, 3:]
     x[:, 0] += x[:, 1] + 0.3 * x[:, 2]
-    assert not jaxdag.select_candidates(x, 4, method="top")[2, 0]
-    assert jaxdag.select_candidates(x, 4, method=method)[1:3, 0].all()
+    found = selection.bootstrapped(method, as_dataset(x), np.random.default_rng(0))
+    assert found[1:3, 0].all()
+    assert not selection.top(scorer_of(x), 5)[2, 0]
+    chosen = selection.top(scorer_of(x), int(found[:, 0].sum()), found)
+    np.testing.assert_array_equal(chosen[:, 0], found[:, 0])
 
 
 @pytest.mark.parametrize(

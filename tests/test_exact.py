@@ -97,6 +97,14 @@ def test_weights_far_beyond_the_range_of_float64():
     np.testing.assert_allclose(posterior.dags(4000).mean(axis=0), expected, atol=0.03)
 
 
+def test_sets_that_knowledge_leaves_with_no_dag_beside_large_weights():
+    x = linear(np.diag([1.0] * 10, 1), 3000, seed=0)
+    posterior = jaxdag.fit(x, max_parents=1, required=[("x2", "x3"), ("x9", "x10")])
+    expected = np.diag(np.minimum(np.arange(1, 11), 3), 1) / 3 + np.diag([2, 1] + [0] * 8, -1) / 3
+    np.testing.assert_allclose(posterior.edge_probabilities(), expected, atol=1e-6)
+    np.testing.assert_allclose(posterior.dags(4000).mean(axis=0), expected, atol=0.03)
+
+
 def test_the_chain_rule_gives_the_same_tables():
     data, settings = categorical([2, 3, 2, 2, 3, 2, 2, 4], 40, seed=1), {"required": [("x3", "x1")]}
     scorer = scorer_of(data, **settings)

@@ -56,7 +56,9 @@ def case(kind):
     if inside is None:
         tables = tables_of(X, **settings)
     else:
-        tables = WideTables(scorer_of(X, **settings), inside, core)
+        tables = WideTables(
+            scorer_of(X, **settings), inside, core, tables_of(X).decode(np.zeros((1, N), int))
+        )
     return tables, brute.posterior(N, fair_bge(X), allowed.all(axis=1))
 
 

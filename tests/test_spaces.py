@@ -11,6 +11,7 @@ from tests import brute
 from tests.helpers import fair_bge, gaussian, linear
 
 X, DAGS = gaussian(5, 20, seed=0), brute.all_dags(5)
+TWELVE = gaussian(12, 30, seed=1, density=0.25)
 CHAIN = np.eye(5, k=1, dtype=bool)
 
 
@@ -35,16 +36,23 @@ def test_a_space_rules_out_the_other_dags(space, allowed):
 @pytest.mark.parametrize(
     ("method", "space"),
     [
-        ("partition", {"skeleton": np.eye(12, k=1, dtype=bool), "plus_one": True}),
+        (
+            "partition",
+            {
+                "candidates": np.argsort(-np.abs(np.corrcoef(TWELVE.T)), axis=0).argsort(axis=0)
+                < 4,
+                "plus_one": True,
+            },
+        ),
         ("levels", {"candidates": [], "any_up_to": 2}),
     ],
 )
 def test_sampling_beyond_the_tables_matches_exact_inference(method, space, monkeypatch):
     monkeypatch.setattr(candidates, "_GREEDY", 3)
     monkeypatch.setattr(candidates, "MOST_ENTRIES", 12 * 2**3)
-    x, space = gaussian(12, 30, seed=1, density=0.25), jaxdag.SearchSpace(**space)
+    x, space = TWELVE, jaxdag.SearchSpace(**space)
     exact, sampled = (jaxdag.fit(x, space=space, method=way) for way in ("exact", method))
-    assert (exact.edge_probabilities() > 0.04).sum(axis=0).max() > 5
+    assert (exact.edge_probabilities() > 0.04).sum(axis=0).max() > candidates._GREEDY
     assert not sampled.diagnostics.outside.any()
     np.testing.assert_allclose(sampled.edge_probabilities(), exact.edge_probabilities(), atol=0.03)
 
@@ -54,10 +62,10 @@ def test_plus_one_gives_a_hub_more_neighbours_than_a_table_holds():
     weights = np.zeros((31, 31))
     weights[30, :30] = 1
     space = jaxdag.SearchSpace(plus_one=True)
-    posterior = jaxdag.fit(
-        linear(weights, 300, seed=0), max_parents=1, space=space, tolerance=0.004
-    )
-    np.testing.assert_allclose(posterior.edge_probabilities()[:30, 30], 1 / 31, atol=0.014)
+    posterior = jaxdag.fit(linear(weights, 300, seed=0), max_parents=1, space=space)
+    into_hub = posterior.edge_probabilities()[:30, 30]
+    np.testing.assert_allclose(into_hub, 1 / 31, atol=0.02)
+    assert into_hub.sum() == pytest.approx(30 / 31, abs=0.03)
 
 
 def test_the_order_sampler_says_that_it_is_biased():

@@ -53,12 +53,13 @@ def best_orders(logs: Sums) -> BySet:
 def log_totals(sums: Sums) -> BySet:
     """`log H` of every set, from `log Z`. It is computed relative to the best order's weight."""
     grid = _Grid(sums)
-    scale = grid.rows(_or_zero(best_orders(sums)))
+    best = grid.rows(best_orders(sums))
+    scale = _or_zero(best)
 
     def finish(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         pending, logs = carry
         pairs, own = grid.low_sinks(row), scale[row]
-        within = grid.within_row(pairs, own, own)
+        within = grid.within_row(pairs, best[row], own)
         totals = grid.solve(pending[row], within, grid.low.smaller, grid.low.larger)
         log_row = jnp.maximum(jnp.log(jnp.maximum(totals, 0)) + own, _LOG_ZERO)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdag._graphs.matrices import Graph, layers
+from jaxdag._scores.listed import ListedScore
 from jaxdag._search.orders import Order, anneal, best_within
 from jaxdag._tables.candidates import MOST_ENTRIES, fits_whole, greedy_pass, padded
 from jaxdag._tables.scorer import Scorer
@@ -67,7 +68,7 @@ def rounds(scorer: Scorer, start: Graph | None, rng: np.random.Generator) -> Ite
             merit = _gains(scorer, dag)
             if idle:
                 merit = np.maximum(merit, _gains(scorer, rival)) + idle * rng.gumbel(size=(n, n))
-            near = dag | (rival & (idle > 0))
+            near = _best_listed(scorer, order) | dag | (rival & (idle > 0))
             candidates = _widened(scorer, kept | dag, near | near.T, merit, order, size)
 
 
@@ -80,6 +81,17 @@ def _gains(scorer: Scorer, dag: Graph) -> Float[np.ndarray, "n n"]:
     first = np.cumsum([0, *(len(own) + 1 for own in sets[:-1])])
     weights = scorer.extensions(bases)
     return np.maximum.reduceat(weights, first).T - np.diag(weights[first])
+
+
+def _best_listed(scorer: Scorer, order: Order) -> Graph:
+    """The best DAG of a score file that fits an order. No single gain need point to its sets."""
+    dag = np.zeros((len(order) + 1, len(order)), bool)  # Padding lands in the last row.
+    if isinstance(scorer.model.score, ListedScore):
+        for node, rank in enumerate(order):
+            sets, weights = scorer.small_sets(node, scorer.max_parents)
+            fits = (np.append(order, 0)[sets] < rank).all(axis=1)
+            dag[sets[np.where(fits, weights, -np.inf).argmax()], node] = True
+    return dag[:-1]
 
 
 def _widened(

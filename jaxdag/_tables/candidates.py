@@ -114,7 +114,7 @@ class Candidates:
             core = core | (self.inside & (places < _GREEDY))
             if self._scorer.small < self._scorer.max_parents:
                 self._left_out = outside.steady
-        self.tables = WideTables(self._scorer, self.inside, core)
+        self.tables = WideTables(self._scorer, self.inside, core, draws[draws.spaced(256)])
         self.complete, self.narrow = True, False
 
     def _first_choice(self) -> Bool[np.ndarray, "n n"]:

@@ -37,7 +37,7 @@ class _Held(NamedTuple):
 
 
 class WideSpace(Space):
-    """A `Space` with further blocks, heaviest first. Queries need `at` first.
+    """A `Space` with further blocks, likeliest first. Queries need `at` first.
 
     Attributes:
         anchors: The members of all anchors, padded with -1.

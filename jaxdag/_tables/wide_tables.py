@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._errors import InputError
-from jaxdag._graphs.dag import pad
+from jaxdag._graphs.dag import ancestry, pad
+from jaxdag._graphs.draws import Draws
 from jaxdag._tables.scorer import Scorer, subsets
 from jaxdag._tables.tables import Queries, Tables, lay_out, transform
 from jaxdag._tables.wide_space import LARGEST_ANCHOR, WideSpace
 
 _MOST_PLUS_ONE = 2**24
 _MOST_SMALL_SETS = 2**25
+
+_LEAST_ACYCLIC = 1e-3
 
 
 class _Further(NamedTuple):
@@ -28,22 +31,31 @@ class _Further(NamedTuple):
 class WideTables(Tables):
     """Tables of the `inside` candidates, and blocks for the model's other sets.
 
-    A plus-one block extends the `core` candidates, which are among those inside.
+    A plus-one block extends the `core` candidates, which are among those inside. Early blocks are
+    proposed most often, so they are sorted by promise: `pilot` draws say which parents would
+    probably make a cycle.
     """
 
     def __init__(
-        self, scorer: Scorer, inside: Bool[np.ndarray, "n n"], core: Bool[np.ndarray, "n n"]
+        self,
+        scorer: Scorer,
+        inside: Bool[np.ndarray, "n n"],
+        core: Bool[np.ndarray, "n n"],
+        pilot: Draws,
     ) -> None:
         first = [np.flatnonzero(own).tolist() for own in core.T]
         rest = [np.flatnonzero(own).tolist() for own in (inside & ~core).T]
         super().__init__(scorer, [(*a, *b) for a, b in zip(first, rest, strict=True)])
         self._bits = np.array([len(own) * scorer.spare for own in first], np.int32)
-        further = []
+        further, typical = [], self.encode(pilot[-1:].edge_frequencies() > 0)
+        acyclic = np.log(1 + _LEAST_ACYCLIC - pilot.frequencies(ancestry))
         for node, own in enumerate(first):
             blocks = _plus_one(scorer, node, own) if scorer.spare else _whole_sets(scorer, node)
             strays = np.append(~inside[:, node], False)[blocks.anchors].any(axis=1)
-            tops = np.where(strays, blocks.weights.max(axis=1), -np.inf)
-            order = np.argsort(-tops, kind="stable")[: np.isfinite(tops).sum()]
+            gains = blocks.weights.max(axis=1) - self.weights[node][typical[node]]
+            promise = np.minimum(gains, 0) + np.append(acyclic[node], 0)[blocks.anchors].sum(axis=1)
+            promise[~strays] = -np.inf
+            order = np.argsort(-promise, kind="stable")[: np.isfinite(promise).sum()]
             further.append(_Further(blocks.anchors[order], blocks.weights[order]))
         # The last row keeps the array from being empty.
         size = further[0].anchors.shape[1]
