@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ import jaxdag
 from benchmarks.cases import load
 from benchmarks.kernel import sweeps_per_second
 from benchmarks.report import print_machine, print_table
-from jaxdag._exact.families import complete_tables, spread_out
+from jaxdag._exact.families import complete_tables
 from jaxdag._problem import prepare
 from jaxdag._tables.candidates import Candidates
 
@@ -98,7 +99,7 @@ def exact(options: argparse.Namespace, name: str) -> dict[str, object]:
     """A whole exact fit, against APS on scores that are ready. APS stops at 18 variables."""
     data, theirs = load(options.reference, name).data, "not run"
     if data.shape[1] <= 18:
-        weights = spread_out(complete_tables(prepare(data, "auto", "fair", None).scorer))
+        weights = complete_tables(prepare(data, "auto", "fair", None).scorer).weights
         with tempfile.TemporaryDirectory() as folder:
             np.save(Path(folder, "weights.npy"), weights)
             theirs = f"{_numbers([options.sumu_python, '-c', _APS], folder, {})[0]:.1f}"
@@ -119,13 +120,13 @@ def _time(function: Callable[..., Any], *arguments: Any, **settings: Any) -> tup
     for _ in range(2):
         result = function(*arguments, **settings)
         times.append(time.perf_counter())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6  # As Linux counts.
     return *np.diff(times), peak, getattr(result, "log_score", np.nan)
 
 
 def _alone(function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(function, arguments, settings)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments, **settings).result()
 
 
 def _run_r(options: argparse.Namespace, script: str, files: dict[str, str]) -> list[float]:

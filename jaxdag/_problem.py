@@ -44,7 +44,7 @@ def prepare(
             raise InputError("Scores from a file are used as they are. Give no score or weights.")
         local = ListedScore(data)
         with float64():
-            absent = {"are in no listed parent set": local.best_with()[:-1] == -np.inf}
+            absent = {"are in no listed parent set": local.best_with() == -np.inf}
             model = combine(local, data.names, absent, prior, **knowledge)
         problem = Problem(Scorer(model, data.names), repr(data))
     else:

@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_examples_run_as_written():
     scope = {}
-    for page in ("README.md", "docs/usage.md", "docs/model.md"):
+    for page in ["README.md", *sorted(ROOT.glob("docs/*.md"))]:
         for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
             exec(code, scope)
     assert scope["both"] > 0.9

@@ -136,6 +136,15 @@ def test_a_pruned_file_in_any_order_is_read(tmp_path):
         jaxdag.fit(path, required=[(0, 2)])
 
 
+def test_a_file_with_required_edges_needs_them_again(tmp_path):
+    required = [("x0", "x1")]
+    jaxdag.write_jkl(tmp_path / "a.jkl", X, max_parents=None, required=required)
+    ours, theirs = (jaxdag.fit(data, required=required) for data in (tmp_path / "a.jkl", X))
+    np.testing.assert_allclose(ours.edge_probabilities(), theirs.edge_probabilities(), atol=1e-7)
+    with pytest.raises(jaxdag.InputError, match="'x1' has no finite score with no parents"):
+        jaxdag.fit(tmp_path / "a.jkl")
+
+
 def test_sets_of_a_large_file_that_no_candidates_hold_are_sampled(tmp_path):
     """Node 0 has 15 disjoint pairs, and no single parent that would point to them."""
     pairs = [f"{math.log(k + 1)} 2 {2 * k + 1} {2 * k + 2}" for k in range(15)]
@@ -159,7 +168,6 @@ def test_sets_of_a_large_file_that_no_candidates_hold_are_sampled(tmp_path):
         ("2\na 1\n-1 0\na 1\n-1 0\n", "line 4.*not had before"),
         ("1\na 2\n-1 0\n-2 1 a\n", "line 4.*other variables"),
         ("1\na 2\n-1 0\n-2 1 b\n", "the parent 'b'"),
-        ("2\na 1\n-1 1 b\nb 1\n-1 0\n", "no score for 'a' with no parents"),
         ("1\na 1\n-1 0\nb 1\n", "line 4.*nothing more"),
     ],
 )

@@ -20,7 +20,7 @@ def test_uniform_dags_are_uniform():
 
 
 def test_large_uniform_dags_have_the_known_number_of_roots():
-    """In the limit a DAG has 1.488 roots on average (Liskovets, 1976)."""
+    """In the limit a DAG has 1.488 roots on average."""
     roots = [
         (~np.asarray(jaxdag.uniform_dag(20, key=seed)).any(axis=0)).sum() for seed in range(300)
     ]

@@ -42,8 +42,6 @@ def read_jkl(path: str | os.PathLike[str]) -> ScoreTable:
                 f"{path} gives {name!r} the parent {min(unknown)!r}, which is not one of its "
                 "variables. Correct that name."
             )
-        if sets.get(frozenset(), -math.inf) == -math.inf:
-            raise InputError(f"{path} has no score for {name!r} with no parents. Add it.")
     rows = [(index[v], sorted(index[u] for u in s), x) for v in index for s, x in blocks[v].items()]
     nodes, parents, scores = zip(*rows, strict=True)
     width = max(1, *map(len, parents))

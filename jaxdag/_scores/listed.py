@@ -66,16 +66,16 @@ class ListedScore(HostScore):
         return self.table._parents[self.table._nodes == node]
 
     def joint_evidence(self, possible: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-        best = self.best_with()
-        return np.where(possible, best[:-1] - best[-1], 0)
+        n = len(possible)
+        alone = self.families(np.arange(n), np.full((n, 1), -1))
+        return np.where(possible & (alone > -np.inf), self.best_with() - np.nan_to_num(alone), 0)
 
-    def best_with(self) -> Float[np.ndarray, "n+1 n"]:
-        """`[u, v]`: v's best score with u as a parent. The last row has that with no parent."""
+    def best_with(self) -> Float[np.ndarray, "n n"]:
+        """`[u, v]`: v's best score with u as a parent."""
         table, n = self.table, len(self.table.names)
-        best = np.full((n + 1, n), -np.inf)
+        best = np.full((n + 1, n), -np.inf)  # Padding lands in the last row.
         np.maximum.at(best, (table._parents, table._nodes[:, None]), table._scores[:, None])
-        best[-1] = self.families(np.arange(n), np.full((n, 1), -1))
-        return best
+        return best[:-1]
 
 
 def _hash(words: np.ndarray, nodes: np.ndarray, parents: np.ndarray) -> np.ndarray:
