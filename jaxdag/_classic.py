@@ -1,11 +1,12 @@
 """The classic searches, which give one graph and no probabilities: PC, IAMB and GES."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import as_dataset
-from jaxdag._data.read import Table
+from jaxdag._data.read import Table, as_frame
 from jaxdag._errors import InputError, check_count, check_positive
 from jaxdag._problem import prepare
 from jaxdag._scores.priors import Prior
@@ -51,13 +52,22 @@ def ges(
     *,
     score: str | Score = "bic",
     prior: str | Prior = "uniform",
+    max_parents: int | None = None,
     weights: ArrayLike | None = None,
 ) -> Bool[Array, "n n"]:
     """The CPDAG that greedy equivalence search finds. An undirected edge is marked both ways.
 
-    Arguments are as in `fit`. The score and prior should treat equivalent DAGs alike.
+    Arguments are as in `fit`. The score should treat equivalent DAGs alike, and the prior must.
+    With few rows BIC gives far too many edges: raise its `penalty`, or give `max_parents`.
     """
-    return jnp.asarray(greedy_equivalence_search(prepare(data, score, prior, weights).scorer))
+    scorer = prepare(as_frame(data), score, prior, weights, max_parents=max_parents).scorer
+    edge_weights = np.asarray(scorer.model.edge_weights)
+    if scorer.required.any() or (edge_weights != edge_weights.T).any():
+        raise InputError(
+            "GES needs a prior that requires no edge and weighs both directions alike. "
+            "Give a symmetric EdgePrior, or use find_map."
+        )
+    return jnp.asarray(greedy_equivalence_search(scorer))
 
 
 def _critical(alpha: float) -> float:

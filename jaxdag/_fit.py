@@ -160,7 +160,7 @@ def _solve(
         log_evidence=log_evidence,
     )
     report("drawing DAGs", 0.8)
-    count = min(math.ceil(0.25 / (MARGIN * tolerance) ** 2), _MOST_EXACT_DRAWS)
+    count = math.ceil(min(0.5 / (MARGIN * tolerance), _MOST_EXACT_DRAWS**0.5) ** 2)
     codes = solution.draw(count, as_generator(key, "exact"))
     return Posterior(
         _draws=solution.tables.decode(codes),

@@ -54,8 +54,8 @@ def local_score(
 
 
 def write_jkl(
-    path: str | os.PathLike[str],
     data: Data,
+    path: str | os.PathLike[str],
     *,
     max_parents: int | None,
     score: str | Score = "auto",
@@ -85,6 +85,8 @@ def write_jkl(
             f"That would score over {min(lines, 10**18):,} parent sets, and the limit is "
             f"{_MOST_LINES:,}. Lower max_parents."
         )
+    if Path(path).is_dir() or not Path(path).parent.is_dir():
+        raise InputError(f"Cannot write to {path}. Give a file's path in a folder that exists.")
     with replacing(Path(path)) as file:
         file.write(f"{n}\n")
         for node in range(n):

@@ -19,7 +19,7 @@ from jaxdag._scores.model import as_score, build_model, combine
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import HostScore, Score
 from jaxdag._tables.candidates import check_fit
-from jaxdag._tables.scorer import Scorer
+from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
 
 Data = Table | ScoreTable
 
@@ -47,6 +47,11 @@ def prepare(
             absent = {"are in no listed parent set": local.best_with() == -np.inf}
             model = combine(local, data.names, absent, prior, **knowledge)
         problem = Problem(Scorer(model, data.names), repr(data))
+        if problem.scorer.max_parents > MOST_CANDIDATES:
+            raise InputError(
+                f"The scores have a set of {problem.scorer.max_parents} parents. "
+                f"Give max_parents={MOST_CANDIDATES} or less to leave such sets out."
+            )
     else:
         problem = _from_table(as_dataset(data, weights), score, prior, knowledge)
     check_fit(problem.scorer, problem.scorer.required, "required parents")

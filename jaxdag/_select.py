@@ -14,7 +14,7 @@ from jaxdag._random import Key, as_generator
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
-from jaxdag._scores.search_space import Candidates, as_candidates
+from jaxdag._scores.search_space import Candidates, SearchSpace, resolve_space
 from jaxdag._search import selection
 from jaxdag._tables.scorer import MOST_CANDIDATES
 
@@ -87,7 +87,7 @@ def select_candidates(
 
 def coverage(
     data: Data,
-    candidates: Candidates,
+    candidates: Candidates | SearchSpace,
     *,
     score: str | Score = "auto",
     prior: str | Prior = "fair",
@@ -99,11 +99,13 @@ def coverage(
 ) -> Coverage:
     """The exact posterior probability that the parents are among the candidates.
 
-    `candidates` are as in `SearchSpace`, and the other arguments as in `fit`. The limit on
+    `candidates` is a `SearchSpace` or its first argument. The others are as in `fit`. The limit on
     variables is that of `fit(method="exact")`.
     """
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers}
     scorer = prepare(data, score, prior, weights, max_parents=max_parents, **knowledge).scorer
-    chosen = as_candidates(candidates, scorer.names, "candidates") | scorer.required
-    joint, each = Solution(scorer).coverage(chosen)
+    space = candidates if isinstance(candidates, SearchSpace) else SearchSpace(candidates)
+    if space.candidates is None and space.skeleton is None:
+        raise InputError("coverage needs candidates or a skeleton. Give the SearchSpace one.")
+    joint, each = Solution(scorer).coverage(*resolve_space(space, scorer.names, scorer.required))
     return Coverage(joint=joint, mean=float(each.mean()), by_variable=each)

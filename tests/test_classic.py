@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxdag
 from jaxdag._data.dataset import as_dataset
+from jaxdag._graphs.matrices import extension
 from jaxdag._search import selection
 from jaxdag._search.constraints import iamb, stable_pc
 from jaxdag._search.independence import as_test
@@ -86,6 +87,11 @@ def test_ges_follows_the_best_neighbouring_classes(seed):
     np.testing.assert_array_equal(jaxdag.ges(x), classes[current])
 
 
+def test_ges_keeps_to_max_parents():
+    graph = np.asarray(jaxdag.ges(gaussian(14, 10, seed=0), max_parents=2))
+    assert extension(graph).sum(axis=0).max() == 2
+
+
 def test_many_rows_give_the_true_class():
     dag = jaxdag.random_dag(12, key=1, degree=2)
     gauss = jaxdag.simulate_gaussian(dag, 50_000, coefficients=(0.4, 0.8)).data
@@ -160,6 +166,7 @@ def test_resamples_find_a_weak_parent_which_then_goes_ahead_of_strong_proxies(me
         (lambda: jaxdag.pc(X, alpha=5), "alpha must be below 1"),
         (lambda: jaxdag.pc(X, test="g-squared"), "G-squared test needs categories"),
         (lambda: jaxdag.markov_blankets(X, test="z"), "Unknown test"),
+        (lambda: jaxdag.ges(X, prior=jaxdag.EdgePrior(np.tri(7) / 2)), "both directions alike"),
         (lambda: jaxdag.select_candidates(X, 21), "k must be from 1 to 20"),
         (lambda: jaxdag.select_candidates(X, 2, method="gredy"), "Did you mean 'greedy'"),
     ],

@@ -52,7 +52,7 @@ def test_results_are_replaced_only_when_asked(table, tmp_path, capsys):
 
 
 def test_an_unconverged_result_is_written_and_flagged(table, tmp_path, capsys):
-    flags = ["--tolerance", "1e-5", "--max-seconds", "0.1"]
+    flags = ["--method", "levels", "--tolerance", "1e-5", "--max-seconds", "0.1"]
     assert main(["fit", table, "--out", str(tmp_path), *flags]) == 3
     assert "max_seconds" in capsys.readouterr().err
     assert (tmp_path / "summary.txt").read_text().startswith("NOT CONVERGED")
@@ -79,7 +79,7 @@ def test_an_installed_wheel_runs_the_demo(tmp_path):
     right, turned, false = map(
         int, re.search(r"(\d+) have .* (\d+) the other .*: (\d+)", output).groups()
     )
-    assert "\nConverged" in output
+    assert "\nExact" in output
     assert (right + turned, false) == (12, 0)
     assert turned <= 1
 

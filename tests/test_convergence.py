@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+import jaxdag
 from jaxdag._mcmc.convergence import LARGEST_RHAT, STRETCHES, estimate
 from jaxdag._mcmc.tempering import adapt_ladder, first_ladder
 from jaxdag._mcmc.trace import Trace
@@ -56,7 +57,7 @@ def test_the_ladder_settles_on_equal_swap_rates(dimension):
         distance = np.sqrt(dimension / 2) * (1 - ladder**0.2) / 0.2
         return 2 * stats.norm.cdf(-np.diff(distance) / np.sqrt(2))
 
-    ladder = first_ladder(8)
+    ladder = first_ladder(jaxdag.Levels())
     for _ in range(12):
         ladder = adapt_ladder(ladder, rates(ladder))
     assert ladder[0] == 1

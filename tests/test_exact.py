@@ -125,6 +125,9 @@ def test_coverage_and_the_optimal_candidates_match_enumeration():
     assert found.mean == pytest.approx((exact @ held).mean())
     assert found.joint == pytest.approx(exact @ held.all(axis=1))
 
+    nearly = (DAGS & ~NEXT).sum(axis=1).max(axis=1) <= 1
+    assert jaxdag.coverage(X, PLUS_ONE).joint == pytest.approx(exact @ nearly)
+
     chosen = np.asarray(jaxdag.select_candidates(X, 2, method="optimal"))
     pairs = [np.isin(range(5), [a, b]) for a in range(5) for b in range(a)]
     best = np.max([exact @ (pair[:, None] >= DAGS).all(axis=1) for pair in pairs], axis=0)

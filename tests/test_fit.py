@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxdag
+from jaxdag import _runtime
+from jaxdag._mcmc import chains
 from tests import brute
 from tests.helpers import fair_bge, gaussian, linear
 
@@ -95,6 +97,17 @@ def test_the_same_key_gives_the_same_result():
     with jax.enable_x64(True):
         pd.testing.assert_frame_equal(sample(X, key=7).edges(), first.edges())
     assert not sample(X, key=8).edges().equals(first.edges())
+
+
+def test_groups_shared_among_cores_are_independent(exact, monkeypatch):
+    for module in (chains, _runtime):
+        monkeypatch.setattr(module, "workers", lambda: 2)
+    posterior = sample(X)
+    np.testing.assert_allclose(
+        posterior.edge_probabilities(), np.tensordot(exact, DAGS, 1), atol=0.03
+    )
+    first, second = np.split(posterior.log_scores(posterior.num_draws), 2)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.05
 
 
 def test_knowledge_and_weights_reach_the_result():

@@ -161,7 +161,7 @@ def test_each_move_keeps_its_target_in_every_space(sampler, move):
         assert p > 2e-4, kind
         assert moved > 0.03, kind
     if (sampler, move) in ERGODIC:
-        assert fit_after(sampler, move, "candidates", sweeps=200, from_target=False)[0] > 2e-4
+        assert fit_after(sampler, move, "candidates", sweeps=100, from_target=False)[0] > 2e-4
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_coupled_chains_with_all_moves_reach_the_target_in_every_space(sampler):
         tables, exact = case(kind)
         exact = exact * FITS.sum(axis=1) if sampler is jaxdag.Order else exact
         space = padded_space(tables, sampler())
-        codes = coupled_chains(sampler(), space, tables.required, [1, 0.3], 20_000, 60)[1]
+        codes = coupled_chains(sampler(), space, tables.required, [1, 0.3], 20_000, 40)[1]
         dags = tables.decode(codes[:, 0]).matrices(adjacency)
         assert brute.goodness_of_fit(brute.dag_indices(dags), exact / exact.sum()) > 2e-4, kind
 

@@ -96,6 +96,7 @@ def test_a_custom_score_is_called_once_for_each_allowed_set(method):
         ({"score": jaxdag.CustomScore(lambda *_: None)}, "gave None"),
         ({"score": jaxdag.CustomScore(lambda *_: -math.inf)}, "no finite score with no parents"),
         ({"score": jaxdag.CustomScore(len), "weights": np.full(12, 2)}, "gets no weights"),
+        ({"score": len}, r"CustomScore\(function\)"),
         ({"score": "fnml", "weights": np.full(12, 1.5)}, "needs whole weights"),
         ({"score": jaxdag.BIC(model="normal")}, "Unknown model"),
     ],
@@ -107,7 +108,7 @@ def test_bad_scores_are_refused(settings, message):
 
 def test_a_score_file_holds_the_scores_and_gives_the_same_posterior(tmp_path):
     path = tmp_path / "scores.jkl"
-    jaxdag.write_jkl(path, X, max_parents=2)
+    jaxdag.write_jkl(X, path, max_parents=2)
     assert path.read_text().startswith("4\nx0 7\n")
     table = jaxdag.read_jkl(path)
     assert len(table) == 28
@@ -118,7 +119,7 @@ def test_a_score_file_holds_the_scores_and_gives_the_same_posterior(tmp_path):
         np.testing.assert_allclose(
             jaxdag.fit(data).edge_probabilities(), expected.edge_probabilities(), atol=1e-7
         )
-    jaxdag.write_jkl(tmp_path / "fewer.jkl", table, max_parents=1, numbered=True)
+    jaxdag.write_jkl(table, tmp_path / "fewer.jkl", max_parents=1, numbered=True)
     fewer = jaxdag.read_jkl(tmp_path / "fewer.jkl")
     assert (fewer.names, len(fewer)) == (tuple("0123"), 16)
 
@@ -138,7 +139,7 @@ def test_a_pruned_file_in_any_order_is_read(tmp_path):
 
 def test_a_file_with_required_edges_needs_them_again(tmp_path):
     required = [("x0", "x1")]
-    jaxdag.write_jkl(tmp_path / "a.jkl", X, max_parents=None, required=required)
+    jaxdag.write_jkl(X, tmp_path / "a.jkl", max_parents=None, required=required)
     ours, theirs = (jaxdag.fit(data, required=required) for data in (tmp_path / "a.jkl", X))
     np.testing.assert_allclose(ours.edge_probabilities(), theirs.edge_probabilities(), atol=1e-7)
     with pytest.raises(jaxdag.InputError, match="'x1' has no finite score with no parents"):
@@ -186,5 +187,5 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         (X, {"score": jaxdag.CustomScore(lambda d, v, s: math.nan if s[1:] else 0)}, "gave nan"),
     ]:
         with pytest.raises(jaxdag.InputError, match=message):
-            jaxdag.write_jkl(path, data, max_parents=None, **settings)
+            jaxdag.write_jkl(data, path, max_parents=None, **settings)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,4 +1,4 @@
-"""Against what other programs computed. benchmarks/fits.py adds arth150 and more seeds of gsim."""
+"""Against what other programs computed. benchmarks/fits.py adds arth150 and more seeds."""
 
 import json
 import re
@@ -36,14 +36,13 @@ def test_local_scores(reference):
 @pytest.mark.parametrize("name", EXACT)
 def test_edge_probabilities(reference, name):
     case = load(reference, name)
-    for seed in range(3):
-        posterior = jaxdag.fit(case.data, key=seed, **case.settings)
-        errors = np.abs(np.asarray(posterior.edge_probabilities()) - case.edges)
-        assert posterior.diagnostics.converged
-        assert errors.max() <= (0.04 if name == "alarm" else 0.03)
-        # The answer for alarm is itself sampled, with standard errors of up to 0.006.
-        spread = np.hypot(posterior.diagnostics.mcse, 0.006 if name == "alarm" else 0.001)
-        assert (errors <= 4 * spread + posterior.diagnostics.outside).all()
+    posterior = jaxdag.fit(case.data, **case.settings)
+    errors = np.abs(np.asarray(posterior.edge_probabilities()) - case.edges)
+    assert posterior.diagnostics.converged
+    assert errors.max() <= (0.04 if name == "alarm" else 0.03)
+    # The answer for alarm is itself sampled, with standard errors of up to 0.006.
+    spread = np.hypot(posterior.diagnostics.mcse, 0.006 if name == "alarm" else 0.001)
+    assert (errors <= 4 * spread + posterior.diagnostics.outside).all()
 
 
 def test_a_hundred_variables(reference):

@@ -83,6 +83,12 @@ def test_the_order_sampler_says_that_it_is_biased():
     assert posterior.parent_sets("x0")["probability"].sum() == pytest.approx(1)
 
 
+def test_a_space_of_iterators_can_be_used_again():
+    for given in (zip(["x0"], ["x1"], strict=True), {"x1": iter(["x0"])}):
+        space = jaxdag.SearchSpace(given)
+        assert all(jaxdag.fit(X, space=space).edge_probabilities()[0, 1] > 0 for _ in range(2))
+
+
 WIDE = gaussian(60, 5, seed=0, density=0)
 
 
@@ -94,6 +100,9 @@ WIDE = gaussian(60, 5, seed=0, density=0)
         (lambda: jaxdag.SearchSpace(plus_one=True, any_up_to=2), "Give only one"),
         (lambda: jaxdag.SearchSpace(any_up_to=-1), "any_up_to must be"),
         (lambda: jaxdag.SearchSpace({"x0": ["y"]}), "candidates names 'y'"),
+        (lambda: jaxdag.SearchSpace({"y": []}), "candidates names 'y'"),
+        (lambda: jaxdag.SearchSpace(np.full((60, 60), 0.5)), "with a threshold"),
+        (lambda: jaxdag.SearchSpace(any_up_to=12), "Give max_parents=11"),
         (lambda: jaxdag.SearchSpace(any_up_to=6), "Lower any_up_to"),
         (lambda: jaxdag.SearchSpace(np.tri(60) > 0, plus_one=True), "'x0' has 59 candidates"),
     ],

@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -68,6 +69,17 @@ def test_distances_and_rates_of_a_small_case():
     assert np.isnan(jaxdag.compare(chain, np.zeros((3, 3))).tpr)
 
 
+def test_names_are_matched_where_both_sides_have_them():
+    truth = pd.DataFrame(FORK.T, list("abc"), list("abc"))
+    turned = truth.iloc[::-1, [1, 2, 0]]
+    data = jaxdag.simulate_gaussian(turned, 500).data
+    assert list(data) == list("bca")
+    for estimate in (turned, jaxdag.fit(data), jaxdag.find_map(data)):
+        assert jaxdag.compare(estimate, truth).shd == 0
+    with pytest.raises(jaxdag.InputError, match="truth names 'z'"):
+        jaxdag.compare(turned, truth.rename(columns={"a": "z"}, index={"a": "z"}))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_areas_match_their_definitions_with_ties(seed):
     truth, off = np.asarray(jaxdag.random_dag(12, key=seed)), ~np.eye(12, dtype=bool)
@@ -90,6 +102,7 @@ def test_areas_match_their_definitions_with_ties(seed):
         (lambda: jaxdag.simulate_categorical(FORK, 5, levels=[2, 2]), "one number, or 3"),
         (lambda: jaxdag.simulate_categorical(np.tri(40, k=-1), 5), "fewer parents"),
         (lambda: jaxdag.compare(np.eye(2), FORK), "2 variables and the truth 3"),
+        (lambda: jaxdag.compare(-1.0 * FORK, FORK), "must hold probabilities"),
         (lambda: jaxdag.cpdag([[0, 1]]), "dag must be a square"),
     ],
 )

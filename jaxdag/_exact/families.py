@@ -34,7 +34,8 @@ def check_size(n: int) -> None:
         size = f"{10**digits:,.0f}" if digits < 9 else f"10^{digits:.0f}"
         raise InputError(
             f"Exact inference on {n} variables would need about {size} GB of memory, and its time "
-            f"triples with each variable. The limit is {MOST_NODES}. Use method='auto'."
+            f"triples with each variable. The limit is {MOST_NODES}. Leave variables out, or "
+            "use a method that is not exact."
         )
 
 

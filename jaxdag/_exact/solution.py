@@ -68,15 +68,15 @@ class Solution:
         return float(posterior_total - prior_total)
 
     def coverage(
-        self, candidates: Bool[np.ndarray, "n n"]
+        self, core: Bool[np.ndarray, "n n"], spare: int = 0, small: int = 0
     ) -> tuple[float, Float[np.ndarray, " n"]]:
-        """The probability that the candidates hold all nodes' parents, and each node's."""
-        allowed = (candidates << self._nodes[:, None]).sum(axis=0)[:, None]
-        sets = np.arange(self._weights.shape[1])
-        with float64():
-            total = recurrence.log_totals(np.take_along_axis(self._sums, sets & allowed, axis=1))
-        each = np.sum(self.parent_sets, axis=1, where=sets & ~allowed == 0)
-        return min(float(np.exp(np.asarray(total)[-1] - self._totals[-1])), 1), np.minimum(each, 1)
+        """The probability that a space, as in `Model`, holds all nodes' parents, and each one's."""
+        sets, inside = np.arange(self._weights.shape[1]), (core << self._nodes[:, None]).sum(axis=0)
+        held = (np.bitwise_count(sets & ~inside[:, None]) <= spare) | (
+            np.bitwise_count(sets) <= small
+        )
+        joint = np.exp(_log_totals(np.where(held, self._weights, -np.inf))[-1] - self._totals[-1])
+        return min(float(joint), 1), np.minimum(np.sum(self.parent_sets, axis=1, where=held), 1)
 
     def optimum(self) -> tuple[Bool[np.ndarray, "n n"], float]:
         """A DAG of the highest weight, and its log weight (Silander and Myllymaki, 2006)."""

@@ -49,7 +49,7 @@ class SearchResult(ScoredDAG):
     """The result of `find_map`.
 
     Attributes:
-        optimal: Whether it is proved that no DAG scores higher.
+        optimal: Whether it is proved the best DAG that the knowledge and the space allow.
         converged: Whether the search ended because it found nothing better, and not for time.
         rounds: Each round of the order search, first to last. The exact method has none.
     """
@@ -60,6 +60,6 @@ class SearchResult(ScoredDAG):
 
     def __repr__(self) -> str:
         if self.optimal:
-            return f"{super().__repr__()} No DAG scores higher."
+            return f"{super().__repr__()} No allowed DAG scores higher."
         ending = "a better one may exist" if self.converged else "NOT CONVERGED: time ran out"
         return f"{super().__repr__()} It is the best of {len(self.rounds)} rounds; {ending}."

@@ -57,7 +57,7 @@ class _Calls(HostScore):
         return np.array([self.known[key] for key in keys])
 
     def _call(self, node: str, *parents: str) -> float:
-        result = self.function(self.data, node, parents)
+        result = self.function(self.data.copy(), node, parents)
         try:
             score = float(result)
         except (TypeError, ValueError):

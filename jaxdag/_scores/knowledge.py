@@ -111,6 +111,8 @@ def as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> Matrix:
     binary = len(cells) == n * n and all(np.isscalar(cell) and cell in (0, 1) for cell in cells)
     if boolean or (binary and set(names) != {"0", "1"}):
         return as_matrix(edges if hasattr(edges, "shape") else items, names, role) > 0
+    if n > 2 and len(cells) == n * n and all(len(item) == n for item in items):
+        raise InputError(f"{usage}, not other numbers. Compare them with a threshold first.")
     for pair in items:
         if len(pair) != 2:
             raise InputError(f"{usage}, but one entry has {len(pair)} items.")

@@ -92,6 +92,8 @@ def as_score(score: str | Score, data: Dataset) -> Score:
     """The score that a name stands for. "auto" follows the kinds of the columns."""
     if isinstance(score, Score):
         return score
+    if callable(score) and not isinstance(score, type):
+        raise InputError("score is a function. Give it as jaxdag.CustomScore(function).")
     check_choice("score", score, ["auto", *SCORES])
     if score != "auto":
         return SCORES[score]

@@ -1,10 +1,11 @@
 """A user's choice of the parent sets to consider."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from jaxdag._data.dataset import index_of
 from jaxdag._errors import InputError, check_count
 from jaxdag._scores.knowledge import Edges, Matrix, as_edges
 
@@ -23,7 +24,7 @@ class SearchSpace:
         skeleton: The same, with every edge allowed in both directions.
         plus_one: Also allow each such set with one more parent, from anywhere.
         any_up_to: Also allow every set of at most this many parents. With `candidates=[]`
-            those are the only ones.
+            those are the only ones; otherwise this is no cap, unlike `max_parents`.
     """
 
     candidates: Candidates | None = None
@@ -40,11 +41,22 @@ class SearchSpace:
             raise InputError("A SearchSpace takes candidates or a skeleton. Give only one.")
         if self.plus_one and self.any_up_to:
             raise InputError("A SearchSpace takes plus_one or any_up_to. Give only one.")
+        for name in ("candidates", "skeleton"):
+            object.__setattr__(self, name, _reusable(getattr(self, name)))
+
+
+def _reusable(given: object) -> object:
+    """Lists in place of iterators, which a second use would find empty."""
+    if isinstance(given, Mapping):
+        return {child: _reusable(own) for child, own in given.items()}
+    return list(given) if isinstance(given, Iterator) else given
 
 
 def as_candidates(candidates: Candidates, names: tuple[str, ...], role: str) -> Matrix:
     """The `[parent, child]` matrix of the candidates that the user gave in the argument `role`."""
     if isinstance(candidates, Mapping):
+        for child in candidates:
+            index_of(child, names, role)
         candidates = [
             (parent, child)
             for child, own in candidates.items()

@@ -84,14 +84,14 @@ def _gains(scorer: Scorer, dag: Graph) -> Float[np.ndarray, "n n"]:
 
 
 def _best_listed(scorer: Scorer, order: Order) -> Graph:
-    """The best DAG of a score file that fits an order. No single gain need point to its sets."""
-    dag = np.zeros((len(order) + 1, len(order)), bool)  # Padding lands in the last row.
+    """A score file's best sets, within an order and of all. No single gain need point to them."""
+    edges = np.zeros((len(order) + 1, len(order)), bool)  # Padding lands in the last row.
     if isinstance(scorer.model.score, ListedScore):
         for node, rank in enumerate(order):
             sets, weights = scorer.small_sets(node, scorer.max_parents)
             fits = (np.append(order, 0)[sets] < rank).all(axis=1)
-            dag[sets[np.where(fits, weights, -np.inf).argmax()], node] = True
-    return dag[:-1]
+            edges[sets[[np.where(fits, weights, -np.inf).argmax(), weights.argmax()]], node] = True
+    return edges[:-1]
 
 
 def _widened(
@@ -107,7 +107,7 @@ def _widened(
 
     def add(open_: Graph, room: int | Int[np.ndarray, " n"]) -> None:
         open_ = open_ & scorer.possible & ~chosen
-        places = np.argsort(np.argsort(-np.where(open_, merit, -np.inf), axis=0), axis=0)
+        places = np.lexsort((-merit, ~open_), axis=0).argsort(axis=0)
         chosen[open_ & (places < np.minimum(room, most - chosen.sum(axis=0)))] = True
 
     most = min(

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 from scipy import special
@@ -10,6 +11,11 @@ from jaxdag._errors import InputError, check_count, check_positive
 from jaxdag._graphs import matrices
 from jaxdag._graphs.matrices import Graph
 from jaxdag._random import Key, as_generator
+from jaxdag._results.posterior import Posterior
+from jaxdag._results.scored import ScoredDAG
+from jaxdag._scores.knowledge import as_matrix
+
+GraphLike = ArrayLike | pd.DataFrame | ScoredDAG
 
 _MOST_ROOTS = 16
 """A uniform DAG has a larger layer with a probability below 2^-100."""
@@ -62,25 +68,40 @@ def uniform_dag(n: int, *, key: Key = 0) -> Bool[Array, "n n"]:
     return jnp.asarray(dag[np.ix_(order, order)])
 
 
-def cpdag(dag: ArrayLike) -> Bool[Array, "n n"]:
+def cpdag(dag: GraphLike) -> Bool[Array, "n n"]:
     """A DAG's Markov equivalence class. An undirected edge is marked both ways."""
     return jnp.asarray(matrices.cpdag(as_dag(dag, "dag")))
 
 
-def as_square(matrix: ArrayLike, role: str) -> Float[np.ndarray, "n n"]:
-    """The matrix that the user gave in the argument `role`."""
+def names_of(graph: object) -> tuple[str, ...] | None:
+    """The variables of a result or of a labelled matrix."""
+    if isinstance(graph, pd.DataFrame) and not isinstance(graph.columns, pd.RangeIndex):
+        return tuple(map(str, graph.columns))
+    return graph.names if isinstance(graph, ScoredDAG | Posterior) else None
+
+
+def as_square(
+    graph: GraphLike, role: str, names: tuple[str, ...] | None = None
+) -> Float[np.ndarray, "n n"]:
+    """The matrix that the user gave as `role`. If it has names, in the order of `names`."""
+    own = names_of(graph)
+    matrix = (
+        pd.DataFrame(np.asarray(graph.adjacency), own, own)
+        if isinstance(graph, ScoredDAG)
+        else graph
+    )
     try:
         array = np.asarray(matrix, np.float64)
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.ndim != 2 or not 0 < len(array) == len(array.T) or not np.isfinite(array).all():
         raise InputError(f"{role} must be a square [parent, child] matrix of finite numbers.")
-    return array
+    return as_matrix(matrix, names or own, role) if own else array
 
 
-def as_dag(matrix: ArrayLike, role: str) -> Graph:
+def as_dag(graph: GraphLike, role: str, names: tuple[str, ...] | None = None) -> Graph:
     """The DAG of a matrix's entries that are not zero."""
-    dag = as_square(matrix, role) != 0
+    dag = as_square(graph, role, names) != 0
     if not matrices.is_acyclic(dag):
         raise InputError(f"{role} has a cycle or an undirected edge. Give a DAG.")
     return dag

@@ -5,13 +5,11 @@ import math
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 
 from jaxdag._errors import InputError, check_choice, check_positive
 from jaxdag._graphs.matrices import cpdag, is_acyclic
 from jaxdag._results.posterior import Posterior
-from jaxdag._results.scored import ScoredDAG
-from jaxdag._studies.graphs import as_dag, as_square
+from jaxdag._studies.graphs import GraphLike, as_dag, as_square, names_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,31 +36,34 @@ class Comparison:
 
 
 def compare(
-    estimate: Posterior | ScoredDAG | ArrayLike,
-    truth: ArrayLike,
+    estimate: Posterior | GraphLike,
+    truth: GraphLike,
     *,
     by: str = "cpdag",
     threshold: float = 0.5,
 ) -> Comparison:
-    """Compare a posterior or a graph with the true DAG, in the same order of variables.
+    """Compare a posterior or a graph with the true DAG.
+
+    Variables are matched by name where both sides have names, and otherwise by position.
 
     Args:
         estimate: A result, a boolean graph, or a matrix of probabilities.
         truth: The `[parent, child]` matrix of a DAG.
         by: "cpdag" compares equivalence classes, in which an undirected edge counts as two. A
-            matrix is converted if it is a DAG, and otherwise taken as it is. "dag" compares
-            directed edges, and "skeleton" ignores directions.
+            matrix is converted if it is a DAG, and otherwise taken as a class's. "dag"
+            compares directed edges, such as `edge_probabilities()`. "skeleton" ignores directions.
         threshold: An edge is found if its probability is above this.
     """
     check_choice("by", by, ["cpdag", "dag", "skeleton"])
     check_positive("threshold", threshold)
-    true = as_dag(truth, "truth")
-    found: ArrayLike
+    true = as_dag(truth, "truth", names_of(estimate))
     if isinstance(estimate, Posterior):
-        found = estimate.cpdag_probabilities() if by == "cpdag" else estimate.edge_probabilities()
-    else:
-        found = estimate.adjacency if isinstance(estimate, ScoredDAG) else estimate
-    scores, counted = as_square(found, "estimate"), ~np.eye(len(true), dtype=bool)
+        estimate = (
+            estimate.cpdag_probabilities() if by == "cpdag" else estimate.edge_probabilities()
+        )
+    scores, counted = as_square(estimate, "estimate"), ~np.eye(len(true), dtype=bool)
+    if scores.min() < 0 or scores.max() > 1 + 1e-6:
+        raise InputError("estimate must hold probabilities. For coefficients, give estimate != 0.")
     if scores.shape != true.shape:
         raise InputError(
             f"The estimate has {len(scores)} variables and the truth {len(true)}. "

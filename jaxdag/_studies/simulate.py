@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxdag._errors import InputError, check_count, check_positive
 from jaxdag._graphs.matrices import layers
 from jaxdag._random import Key, as_generator
-from jaxdag._studies.graphs import as_dag
+from jaxdag._studies.graphs import GraphLike, as_dag, names_of
 
 _MOST_CELLS = 2**24
 
@@ -20,7 +20,7 @@ class GaussianSimulation:
     """Rows of `x = x @ coefficients + noise`.
 
     Attributes:
-        data: The table, with columns `x0`, `x1`, ...
+        data: The table, with the DAG's names, or else `x0`, `x1`, ...
         coefficients: Each edge's coefficient, `[parent, child]`.
         variances: The variance of each variable's noise.
     """
@@ -35,7 +35,7 @@ class CategoricalSimulation:
     """Rows of a categorical Bayesian network.
 
     Attributes:
-        data: The table, with categorical columns `x0`, `x1`, ... of levels 0, 1, ...
+        data: The table, with categorical columns of levels 0, 1, ...
         tables: Each variable's probabilities: an axis for each parent in turn, and then its own.
     """
 
@@ -44,7 +44,7 @@ class CategoricalSimulation:
 
 
 def simulate_gaussian(
-    dag: ArrayLike,
+    dag: GraphLike,
     rows: int,
     *,
     key: Key = 0,
@@ -70,12 +70,12 @@ def simulate_gaussian(
     values = np.sqrt(noise) * rng.normal(size=(rows, len(edges)))
     for node in layers(edges).argsort():
         values[:, node] += values[:, edges[:, node]] @ slopes[edges[:, node], node]
-    data = pd.DataFrame(values).add_prefix("x")
+    data = pd.DataFrame(values, columns=_names(dag, len(edges)))
     return GaussianSimulation(data=data, coefficients=slopes, variances=noise)
 
 
 def simulate_categorical(
-    dag: ArrayLike, rows: int, *, key: Key = 0, levels: ArrayLike = 2, concentration: float = 0.5
+    dag: GraphLike, rows: int, *, key: Key = 0, levels: ArrayLike = 2, concentration: float = 0.5
 ) -> CategoricalSimulation:
     """Categorical data. `dag`, `rows` and `key` are as in `simulate_gaussian`.
 
@@ -105,8 +105,13 @@ def simulate_categorical(
     for node in layers(edges).argsort():
         limits = tables[node].cumsum(axis=-1)[..., :-1][tuple(codes[edges[:, node]])]
         codes[node] = (limits <= rng.random((rows, 1))).sum(axis=1)
-    columns = {f"x{v}": pd.Categorical(own, range(counts[v])) for v, own in enumerate(codes)}
+    names = _names(dag, len(edges))
+    columns = {names[v]: pd.Categorical(own, range(counts[v])) for v, own in enumerate(codes)}
     return CategoricalSimulation(data=pd.DataFrame(columns), tables=tables)
+
+
+def _names(dag: GraphLike, n: int) -> list[str]:
+    return list(names_of(dag) or (f"x{v}" for v in range(n)))
 
 
 def _as_range(name: str, bounds: tuple[float, float]) -> tuple[float, float]:

@@ -113,11 +113,16 @@ def check_size(scorer: Scorer, core_counts: Int[np.ndarray, " n"]) -> None:
     else:
         sets = scorer.count_sets(scorer.small)
         most, cure = _MOST_SMALL_SETS, "Lower any_up_to or max_parents"
-    if sets > most or scorer.small > LARGEST_ANCHOR:
+    if scorer.small > LARGEST_ANCHOR:
         raise InputError(
-            f"The search space has {sets:,} parent sets beyond the candidates. The limit is "
-            f"{most:,}, of up to {LARGEST_ANCHOR} parents each. {cure}, "
-            "or rule out edges with tiers."
+            f"With this many variables, a set from beyond the candidates has at most "
+            f"{LARGEST_ANCHOR} parents, not {scorer.small}. "
+            f"Give max_parents={LARGEST_ANCHOR} or less."
+        )
+    if sets > most:
+        raise InputError(
+            f"The search space has {sets:,} parent sets beyond the candidates, and the limit is "
+            f"{most:,}. {cure}, or rule out edges with tiers."
         )
 
 
