@@ -16,12 +16,14 @@ from jaxdag._exact.solution import Solution
 from jaxdag._problem import prepare
 from jaxdag._search import selection
 
+_SCORE = jaxdag.BGe(standardize=False)
+
 
 def coverages(
     data: pd.DataFrame, sizes: list[int], seed: int
 ) -> dict[tuple[str, int], list[float]]:
     """`coverage` of `select_candidates`, with one exact posterior and one set of resamples."""
-    problem, rng = prepare(data, "auto", "fair", None), np.random.default_rng(seed)
+    problem, rng = prepare(data, _SCORE, "fair", None), np.random.default_rng(seed)
     scorer, solution, result = problem.scorer, Solution(problem.scorer), {}
     found = {
         name: selection.bootstrapped(name, problem.dataset, rng) for name in selection.SEARCHES

@@ -15,7 +15,7 @@ import pandas as pd
 import jaxdag
 from benchmarks.report import print_machine, print_table
 
-_SAMPLING = {"tolerance": 0.03, "max_seconds": 20}
+_SAMPLING = {"tolerance": 0.03, "max_seconds": 40}
 
 
 def estimates(data: pd.DataFrame, key: int) -> dict[str, object]:
