@@ -50,7 +50,7 @@ def _on_host(column: Any) -> Any:
 
 
 def _read_file(path: Path) -> pd.DataFrame:
-    text = _read_text(path)
+    text = read_text(path, "CSV").lstrip("\n")
     separator = _separator(text)
 
     def read(**options: Any) -> pd.DataFrame:
@@ -77,7 +77,8 @@ def _read_file(path: Path) -> pd.DataFrame:
     return frame.apply(lambda column: _tidy(path, column))
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path, kind: str) -> str:
+    """A file's text, with plain line ends. `kind` names its format, for the error."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -88,8 +89,8 @@ def _read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\n")
+        raise InputError(f"{path} is not UTF-8 text. Save it as {kind} in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _separator(text: str) -> str:

@@ -13,6 +13,7 @@ from typing import TextIO
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdag._data.read import read_text
 from jaxdag._errors import InputError
 from jaxdag._graphs.dag import pad
 from jaxdag._scores.listed import ScoreTable
@@ -28,12 +29,7 @@ def read_jkl(path: str | os.PathLike[str]) -> ScoreTable:
     Raises:
         InputError: If the file cannot be read, or does not follow the format.
     """
-    try:
-        text = Path(path).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        reason = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-        raise InputError(f"Cannot read {path}: {reason}. Give the path of a .jkl file.") from None
-    blocks = _Reader(str(path), text).blocks()
+    blocks = _Reader(str(path), read_text(Path(path), "plain text")).blocks()
     numbered = tuple(map(str, range(len(blocks))))
     index = {name: v for v, name in enumerate(numbered if {*numbered} == {*blocks} else blocks)}
     for name, sets in blocks.items():
