@@ -45,6 +45,7 @@ def test_edge_probabilities(reference, name):
     assert (errors <= 4 * spread + posterior.diagnostics.outside).all()
 
 
+@pytest.mark.slow
 def test_a_hundred_variables(reference):
     case = load(reference, "gsim")
     posterior = jaxdag.fit(case.data)
@@ -52,7 +53,10 @@ def test_a_hundred_variables(reference):
     assert jaxdag.compare(posterior, case.truth).shd <= 5
 
 
-@pytest.mark.parametrize("name", [name for name in EXACT if name != "alarm"])
+@pytest.mark.parametrize(
+    "name",
+    ["asia", "sachs", "boston", "zoo", "leukemia", pytest.param("child", marks=pytest.mark.slow)],
+)
 def test_exact_edge_probabilities(reference, name):
     case = load(reference, name)
     edges = jaxdag.fit(case.data, method="exact").edge_probabilities()

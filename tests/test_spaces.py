@@ -44,7 +44,7 @@ def test_a_space_rules_out_the_other_dags(space, allowed):
                 "plus_one": True,
             },
         ),
-        ("levels", {"candidates": [], "any_up_to": 2}),
+        pytest.param("levels", {"candidates": [], "any_up_to": 2}, marks=pytest.mark.slow),
     ],
 )
 def test_sampling_beyond_the_tables_matches_exact_inference(method, space, monkeypatch):
@@ -57,6 +57,7 @@ def test_sampling_beyond_the_tables_matches_exact_inference(method, space, monke
     np.testing.assert_allclose(sampled.edge_probabilities(), exact.edge_probabilities(), atol=0.03)
 
 
+@pytest.mark.slow
 def test_plus_one_gives_a_hub_more_neighbours_than_a_table_holds():
     """Each of the 31 variables is the root of the star equally often."""
     weights = np.zeros((31, 31))
