@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxdag._data.dataset import Dataset, as_dataset
 from jaxdag._data.read import Table
 from jaxdag._errors import DataWarning, InputError, listed
+from jaxdag._graphs.matrices import parent_tuples
 from jaxdag._runtime import float64
 from jaxdag._scores.jkl import read_jkl
 from jaxdag._scores.listed import ListedScore, ScoreTable
@@ -76,7 +77,7 @@ def _from_table(
 
 def _check_start(scorer: Scorer) -> None:
     """Chains and searches start from the required edges alone, which therefore need a score."""
-    least = [(v, tuple(np.flatnonzero(own).tolist())) for v, own in enumerate(scorer.required.T)]
+    least = list(enumerate(parent_tuples(scorer.required)))
     for (node, parents), weight in zip(least, np.diag(scorer.extensions(least)), strict=True):
         if weight == -np.inf:
             given = f"just {listed(scorer.names[u] for u in parents)}" if parents else "no parents"

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdag._errors import InputError
+from jaxdag._graphs.matrices import parent_tuples
 from jaxdag._runtime import float64, parallel_map
 from jaxdag._scores.score import HostScore
 from jaxdag._tables.lattice import subset_maxima, subset_sums
@@ -50,7 +51,7 @@ def complete_tables(scorer: Scorer) -> Tables:
     if chained < direct / 2:
         model = dataclasses.replace(scorer.model, score=_Differences(_set_scores(scorer)))
         scorer = Scorer(model, scorer.names)
-    return Tables(scorer, [tuple(np.flatnonzero(own).tolist()) for own in scorer.possible.T])
+    return Tables(scorer, parent_tuples(scorer.possible))
 
 
 def spread_out(tables: Tables) -> Full:

@@ -19,6 +19,11 @@ def cpdag(dag: Graph) -> Graph:
     return np.array(_cpdag(np.where(dag.T, np.arange(len(dag), dtype=np.int32), -1)))
 
 
+def parent_tuples(graph: Graph) -> list[tuple[int, ...]]:
+    """Each node's parents, in rising order."""
+    return [tuple(np.flatnonzero(column).tolist()) for column in graph.T]
+
+
 def layers(graph: Graph) -> Int[np.ndarray, " n"]:
     """Each node's part in the root partition, from 1. A node on or after a cycle gets 0."""
     parts = np.zeros(len(graph), np.int32)

@@ -111,8 +111,9 @@ def build_model(
     data: Dataset, score: str | Score = "auto", prior: str | Prior = "fair", **knowledge: Any
 ) -> Model:
     """Check the settings against the data, and combine them. Call with float64 enabled."""
-    constant = {"join a constant column": data.constant()[:, None] | data.constant()}
-    return combine(as_score(score, data)._bind(data), data.names, constant, prior, **knowledge)
+    constant = data.constant()
+    impossible = {"join a constant column": constant[:, None] | constant}
+    return combine(as_score(score, data)._bind(data), data.names, impossible, prior, **knowledge)
 
 
 def combine(

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._exact.families import Full, sums_within
-from jaxdag._graphs.matrices import Graph
+from jaxdag._graphs.matrices import Graph, parent_tuples
 from jaxdag._runtime import float64
 from jaxdag._scores.model import build_model
 from jaxdag._search.constraints import iamb, stable_pc
@@ -23,7 +23,7 @@ _LEAST_GAIN = 1e-9
 
 def top(scorer: Scorer, k: int, first: Graph | None = None) -> Graph:
     """The best single parents, beside the required ones. Those flagged `first` go ahead."""
-    bases = [(v, tuple(np.flatnonzero(own).tolist())) for v, own in enumerate(scorer.required.T)]
+    bases = list(enumerate(parent_tuples(scorer.required)))
     ahead = np.zeros_like(scorer.possible) if first is None else first
     order = np.lexsort((-scorer.extensions(bases).T, ~ahead, ~scorer.required, ~scorer.possible), 0)
     return scorer.possible & (order.argsort(axis=0) < k)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdag._graphs.matrices import Graph, layers
+from jaxdag._graphs.matrices import Graph, layers, parent_tuples
 from jaxdag._scores.listed import ListedScore
 from jaxdag._search.orders import Order, anneal, best_within
 from jaxdag._tables.candidates import MOST_ENTRIES, fits_whole, greedy_pass, padded
@@ -53,7 +53,7 @@ def rounds(scorer: Scorer, start: Graph | None, rng: np.random.Generator) -> Ite
     log_score, idle = -np.inf, 0
     entries = 0 if fits_whole(scorer) else 2 * n * 2**size  # Later rounds need no compilation.
     while idle < _PATIENCE:
-        tables = Tables(scorer, [tuple(np.flatnonzero(own).tolist()) for own in candidates.T])
+        tables = Tables(scorer, parent_tuples(candidates))
         entries = padded(tables, entries)
         found = anneal(tables, tables.space(entries, "maxima"), order, rng)
         options = [found[0], order, found[-1 - rng.integers(len(found) // 4)]]
@@ -74,7 +74,7 @@ def rounds(scorer: Scorer, start: Graph | None, rng: np.random.Generator) -> Ite
 
 def _gains(scorer: Scorer, dag: Graph) -> Float[np.ndarray, "n n"]:
     """What each edge adds to its child's score: beside the child's parents, or in place of one."""
-    sets = [tuple(np.flatnonzero(own).tolist()) for own in dag.T]
+    sets = parent_tuples(dag)
     bases = [
         (v, tuple(u for u in own if u != out)) for v, own in enumerate(sets) for out in (None, *own)
     ]

@@ -13,6 +13,7 @@ from jaxtyping import Bool
 
 from jaxdag._errors import InputError
 from jaxdag._graphs.draws import Draws
+from jaxdag._graphs.matrices import parent_tuples
 from jaxdag._tables.outside import Outside, estimate_outside
 from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._tables.space import Space
@@ -147,8 +148,7 @@ class Candidates:
     def _adopt(self, chosen: Bool[np.ndarray, "n n"]) -> None:
         self.inside = chosen
         self._tried |= chosen
-        lists = [tuple(np.flatnonzero(column).tolist()) for column in chosen.T]
-        self.tables = Tables(self._scorer, lists)
+        self.tables = Tables(self._scorer, parent_tuples(chosen))
 
 
 def _budget(scorer: Scorer) -> int:
