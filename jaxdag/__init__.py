@@ -6,6 +6,7 @@ from jaxdag._ancestral.graph import MixedGraph, PrecisionRecall
 from jaxdag._ancestral.result import AncestralResult
 from jaxdag._classic import ges, markov_blankets, pc
 from jaxdag._data.series import Lagged, lagged
+from jaxdag._data.table import DataTable, read_covariance, read_table
 from jaxdag._effects.parameters import Parameters
 from jaxdag._effects.summaries import Effects, Outcomes
 from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
@@ -58,6 +59,7 @@ __all__ = [
     "Coverage",
     "CustomScore",
     "DAGWishart",
+    "DataTable",
     "DataWarning",
     "Diagnostics",
     "EdgePrior",
@@ -98,7 +100,9 @@ __all__ = [
     "nml_complexity",
     "pc",
     "random_dag",
+    "read_covariance",
     "read_jkl",
+    "read_table",
     "select_candidates",
     "simulate_categorical",
     "simulate_gaussian",

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import as_dataset
-from jaxdag._data.read import Table, as_frame
+from jaxdag._data.table import Table, as_table
 from jaxdag._errors import InputError, check_count, check_positive
 from jaxdag._problem import prepare
 from jaxdag._scores.priors import Prior
@@ -33,7 +33,7 @@ def pc(
         max_given: The largest conditioning set.
         weights: As in `fit`.
     """
-    dataset = as_dataset(as_frame(data), weights)
+    dataset = as_dataset(as_table(data), weights)
     n = len(dataset.names)
     check_count("max_given", most := n if max_given is None else max_given, least=0)
     return jnp.asarray(stable_pc(as_test(test, dataset), n, _critical(alpha), most))
@@ -43,7 +43,7 @@ def markov_blankets(
     data: Table, *, alpha: float = 0.05, test: str = "auto", weights: ArrayLike | None = None
 ) -> Bool[Array, "n n"]:
     """Each variable's Markov blanket by IAMB, `[member, variable]`. Arguments are as in `pc`."""
-    dataset = as_dataset(as_frame(data), weights)
+    dataset = as_dataset(as_table(data), weights)
     return jnp.asarray(iamb(as_test(test, dataset), len(dataset.names), _critical(alpha)))
 
 
@@ -60,7 +60,7 @@ def ges(
     Arguments are as in `fit`. The score should treat equivalent DAGs alike, and the prior must.
     With few rows BIC gives far too many edges: raise its `penalty`, or give `max_parents`.
     """
-    scorer = prepare(as_frame(data), score, prior, weights, max_parents=max_parents).scorer
+    scorer = prepare(as_table(data), score, prior, weights, max_parents=max_parents).scorer
     edge_weights = np.asarray(scorer.model.edge_weights)
     if scorer.required.any() or (edge_weights != edge_weights.T).any():
         raise InputError(

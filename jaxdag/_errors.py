@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -20,6 +22,14 @@ class ConvergenceWarning(UserWarning):
 
 class CandidateWarning(UserWarning):
     """An edge that matters did not fit among the candidate parents."""
+
+
+def warn(warning: Warning) -> None:
+    """Warn, at the line of the user's code that called jaxdag."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxdag."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[str]) -> str:

@@ -1,13 +1,12 @@
 """The front door to the single best DAG."""
 
 import time
-import warnings
 
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxdag._data.interventions import Interventions
-from jaxdag._errors import ConvergenceWarning, check_choice, check_positive
+from jaxdag._errors import ConvergenceWarning, check_choice, check_positive, warn
 from jaxdag._exact.families import is_quick
 from jaxdag._exact.solution import Solution
 from jaxdag._problem import Data, prepare
@@ -92,7 +91,7 @@ def find_map(
                     break
     if not converged:
         message = "Time ran out before the search settled. Raise max_seconds for a better DAG."
-        warnings.warn(ConvergenceWarning(message), stacklevel=2)
+        warn(ConvergenceWarning(message))
     return SearchResult(
         names=names,
         adjacency=jnp.asarray(dag),

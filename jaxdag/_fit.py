@@ -2,14 +2,13 @@
 
 import math
 import time
-import warnings
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxdag._data.interventions import Interventions
-from jaxdag._errors import check_choice, check_positive
+from jaxdag._errors import check_choice, check_positive, warn
 from jaxdag._exact.families import is_quick
 from jaxdag._exact.solution import Solution
 from jaxdag._mcmc.driver import MARGIN, Driver, Progress
@@ -124,7 +123,7 @@ def fit(
         driver = Driver(sampler, float(tolerance), start + float(max_seconds), report)
         posterior = _sample(problem, key, driver, start)
     for warning in posterior.diagnostics._warnings():
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     return posterior
 
 

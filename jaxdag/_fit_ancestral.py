@@ -1,6 +1,5 @@
 """The entry point for graphs with hidden common causes."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +11,9 @@ from jaxdag._ancestral.result import AncestralResult
 from jaxdag._ancestral.sample import as_sample
 from jaxdag._ancestral.search import METHODS, STARTS, Search, Start
 from jaxdag._data.dataset import as_dataset
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
-from jaxdag._errors import DataWarning, InputError, check_choice, check_count, listed
+from jaxdag._data.table import Table
+from jaxdag._errors import DataWarning, InputError, check_choice, check_count, listed, warn
 from jaxdag._problem import warn_of_constants
 from jaxdag._progress import progress_bar
 from jaxdag._random import Key, as_generator
@@ -60,6 +59,8 @@ def fit_ancestral(
     check_count("bootstrap", bootstrap, least=0)
     rng, dataset = as_generator(key, "ancestral"), as_dataset(data, weights)
     names, sample = dataset.names, as_sample(dataset, model, bins, keep_codes=method != "auto")
+    if bootstrap:
+        dataset.check_rows("Resampling")
     constant = dataset.constant()
     impossible = {
         "touch a constant": constant | constant[:, None],
@@ -70,10 +71,10 @@ def fit_ancestral(
     )
     starts = _as_starts(start, method, names)
     search = Search(starts, method, knowledge.forbidden, names, sample.own_order(names))
-    warn_of_constants(dataset, stacklevel=3)
+    warn_of_constants(dataset)
     if copies := [" = ".join(repr(names[v]) for v in own) for own in sample.copies()]:
         message = f"Copies hide each other's edges, so keep one column of {listed(copies, 4)}."
-        warnings.warn(DataWarning(message), stacklevel=2)
+        warn(DataWarning(message))
     with progress_bar(progress) as report:
         report("searching", 0)
         found, resamples = search(sample, rng), []

@@ -9,8 +9,8 @@ from jaxdag._ancestral.sample import as_sample
 from jaxdag._data.columns import Names, as_names, indices_of
 from jaxdag._data.dataset import as_dataset
 from jaxdag._data.interventions import with_mask
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._errors import InputError, check_choice, check_count, listed
 from jaxdag._scores.penalised import log_regrets
 
@@ -62,14 +62,16 @@ def multivariate_information(
     which for three is the sign of a collider. The keywords are those of `fit_ancestral`, and
     apply to the named columns alone.
     """
-    frame = with_mask(data, None)[0]
-    nodes = indices_of(variables, names := as_names(frame), "variables")
+    table = with_mask(data, None)[0]
+    nodes = indices_of(variables, names := as_names(table.data), "variables")
     others = indices_of(given, names, "given")
     if shared := [repr(names[v]) for v in nodes if v in others]:
         raise InputError(f"{listed(shared)} may be in only one of variables and given.")
     if not 0 < len(nodes) <= (most := likelihood.MOST_TERMS.bit_length() - 1):
         raise InputError(f"Name 1 to {most} variables, not {len(nodes)}: each doubles the work.")
-    sample = as_sample(as_dataset(frame.iloc[:, nodes + others], weights), model, bins)
+    dataset = as_dataset(table._select(nodes + others), weights)
+    indices_of([names[v] for v in nodes + others], dataset.names, "variables")
+    sample = as_sample(dataset, model, bins)
     first, every = 2 ** len(nodes) - 1, 2 ** len(nodes + others) - 1
     return float(likelihood.multivariate(sample.information(), first, every - first))
 

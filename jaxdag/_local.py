@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from jaxdag._data.columns import index_of, indices_of
 from jaxdag._data.dataset import as_dataset
 from jaxdag._data.interventions import Interventions
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._errors import InputError
 from jaxdag._files import replacing
 from jaxdag._graphs.dag import pad

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from jaxdag._data.dataset import as_dataset
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.interventions import Interventions
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._effects.network import Networks
 from jaxdag._effects.parameters import Parameters
 from jaxdag._effects.summaries import Standing

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import Dataset, as_dataset
 from jaxdag._data.interventions import Interventions
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
-from jaxdag._errors import DataWarning, InputError, listed
+from jaxdag._data.table import Table
+from jaxdag._errors import DataWarning, InputError, listed, warn
 from jaxdag._graphs.matrices import parent_tuples
 from jaxdag._results.posterior import Subject
 from jaxdag._runtime import float64
@@ -84,12 +83,16 @@ def _from_table(
     score = as_score(score, dataset)
     with float64():
         scorer = Scorer(build_model(dataset, score, prior, **knowledge), dataset.names)
-    warn_of_constants(dataset, stacklevel=5)
+    warn_of_constants(dataset)
     if doubt := score._doubt(dataset):
-        warnings.warn(DataWarning(doubt), stacklevel=4)
+        warn(DataWarning(doubt))
     rows, columns = dataset.values.shape
+    if dataset.covariance:
+        rows = round(dataset.weights.sum())
     kind = type(score).__name__.removesuffix("Score")
     description = f"{kind} score on {rows:,} rows of {columns} variables"
+    if dataset.covariance:
+        description += ", known by their covariance"
     if inputs := dataset.inputs().sum():
         description += f", {inputs} of them given"
     if experimental := dataset.intervened[:, ~dataset.inputs()].any(axis=1).sum():
@@ -97,11 +100,11 @@ def _from_table(
     return Problem(scorer, description, dataset, score)
 
 
-def warn_of_constants(dataset: Dataset, stacklevel: int) -> None:
+def warn_of_constants(dataset: Dataset) -> None:
     """Say which columns get no edges."""
     if constant := [repr(dataset.names[v]) for v in np.flatnonzero(dataset.constant())]:
         message = f"These columns hold one value only, and so get no edges: {listed(constant)}."
-        warnings.warn(DataWarning(message), stacklevel=stacklevel)
+        warn(DataWarning(message))
 
 
 def _check_start(scorer: Scorer) -> None:

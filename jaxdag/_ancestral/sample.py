@@ -115,7 +115,8 @@ def as_sample(data: Dataset, model: str, bins: int | None, keep_codes: bool = Fa
         values, _, units = data.standardised()
         offsets = np.where(data.constant(), -np.log(2 * np.pi * np.e * RIDGE) / 2, np.log(units))
         return Sample(values.T, values.T, offsets, data.weights, f"Gaussian model of {size}")
-    values = data.values.copy()
+    data.check_rows("The categorical model")
+    values = data.values.copy(order="K")
     continuous = np.flatnonzero(np.array(data.kinds) == "continuous")
     kept = [v for v in continuous if keep_codes and not bins and _may_be_codes(values[:, v], rows)]
     cuts = {v: bins or _default_bins(values[:, v], rows) for v in continuous if v not in kept}

@@ -12,6 +12,9 @@ from jaxdag._errors import InputError, listed, suggest
 Names = Hashable | Iterable[Hashable]
 """One column's name, or several."""
 
+Levels = tuple[Hashable, ...]
+"""The values that a categorical variable takes."""
+
 
 def as_names(frame: pd.DataFrame) -> tuple[str, ...]:
     """A frame's column names as text, which must differ."""

@@ -3,30 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxdag._data.columns import aligned, as_names, check_complete
-from jaxdag._data.encoding import Encoding, Levels
+from jaxdag._data.columns import Levels, aligned, as_names
+from jaxdag._data.covariance import stand_ins
+from jaxdag._data.encoding import Encoding
 from jaxdag._data.interventions import Interventions, Mask, regimes_of, with_mask
+from jaxdag._data.kinds import Kind
 from jaxdag._data.moments import Values, Vector, scales
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
-from jaxdag._errors import InputError, listed
+from jaxdag._data.survey import Survey
+from jaxdag._data.table import DataTable, Table, numbered, rows_of
+from jaxdag._errors import DataWarning, InputError, listed, warn
 
-MOST_CODED_LEVELS = 20
-"""A column of whole numbers is a measurement if it has more distinct values than this,
-or than half its rows."""
+MOST_LEVELS = 1000
 
 _LEAST_NATURAL_ROWS = 5
-
-Kind = Literal["continuous", "coded", "labelled"]
-"""Measurements; a few whole numbers, which either score can take; or category labels."""
-
 
 Flags = Bool[np.ndarray, " nodes"]
 
@@ -37,6 +33,8 @@ class Dataset:
 
     A variable's score and parameters come from the rows in which it was not set. Variables that
     were set in the same rows form a *regime*.
+
+    Where there is a `covariance`, the rows only stand in for it.
     """
 
     names: tuple[str, ...]
@@ -45,6 +43,12 @@ class Dataset:
     values: Float[np.ndarray, "rows nodes"]
     weights: Float[np.ndarray, " rows"]
     intervened: Mask
+    covariance: DataTable | None = None
+
+    def check_rows(self, user: str) -> None:
+        """Refuse rows that only stand in for a covariance. `user` names what needs real ones."""
+        if self.covariance:
+            rows_of(self.covariance, user)
 
     def named(self, kind: Kind) -> list[str]:
         """The names of the columns of one kind."""
@@ -88,16 +92,16 @@ class Dataset:
     def encoding(self, categorical: Flags) -> Encoding:
         """The variables, with the values that occur as the levels of the `categorical` ones."""
         levels = [
-            (labels or tuple(map(int, np.unique(column)))) if wanted else None
+            (labels or tuple(map(int, np.sort(pd.unique(column))))) if wanted else None
             for wanted, labels, column in zip(categorical, self.labels, self.values.T, strict=True)
         ]
         return Encoding(self.names, tuple(levels))
 
     def encoded(self, categorical: Flags) -> Float[np.ndarray, "rows nodes"]:
         """The values, with the `categorical` columns as the positions of their levels."""
-        values = self.values.copy()
+        values = self.values.copy(order="K")
         for node in np.flatnonzero(categorical):
-            values[:, node] = np.unique(values[:, node], return_inverse=True)[1]
+            values[:, node] = pd.factorize(values[:, node], sort=True)[0]
         return values
 
     def distinct_rows(
@@ -108,11 +112,28 @@ class Dataset:
         A column that is not `categorical` counts as one level.
         """
         if (key := categorical.tobytes()) not in self._sorted:
-            codes = np.where(categorical, self.encoded(categorical), 0).astype(np.int32)
-            codes, cells = np.unique(codes, axis=0, return_inverse=True)
-            self._sorted[key] = np.ascontiguousarray(codes.T), cells.ravel()
+            self._sorted[key] = self._distinct(categorical)
         columns, cells = self._sorted[key]
         return columns, columns.max(axis=1) + 1, np.bincount(cells, weights)
+
+    def _distinct(self, categorical: Flags) -> tuple[np.ndarray, np.ndarray]:
+        """A row is a number with a digit for each column, made small again before it overflows."""
+        codes = np.zeros(self.values.T.shape, np.int32)
+        cells, size = np.zeros(len(self.values), np.int64), 1
+        for node in np.flatnonzero(categorical):
+            codes[node], levels = pd.factorize(self.values[:, node], sort=True)
+            if len(levels) > MOST_LEVELS:
+                raise InputError(
+                    f"{self.names[node]!r} has {len(levels):,} levels, and the limit is "
+                    f"{MOST_LEVELS:,}. Merge some, or leave the column out."
+                )
+            if size > 2**63 // MOST_LEVELS:
+                cells, size = pd.factorize(cells, sort=True)[0], len(cells)
+            cells, size = cells * len(levels) + codes[node], size * len(levels)
+        cells, distinct = pd.factorize(cells, sort=True)
+        examples = np.zeros(len(distinct), np.intp)
+        examples[cells] = np.arange(len(cells))
+        return np.ascontiguousarray(codes[:, examples]), cells
 
     @functools.cached_property
     def _sorted(self) -> dict[bytes, tuple[np.ndarray, np.ndarray]]:
@@ -131,6 +152,7 @@ def check_numeric(data: Dataset, user: str) -> None:
 
 def all_categorical(data: Dataset, user: str) -> Flags:
     """Flag every column, and refuse fractions. `user` names what needs categories."""
+    data.check_rows(f"The {user}")
     whole = (data.values == np.round(data.values)).all(axis=0)
     if measured := [repr(data.names[i]) for i in np.flatnonzero(~whole)]:
         raise InputError(
@@ -145,19 +167,33 @@ def as_dataset(
     weights: ArrayLike | None = None,
     interventions: Interventions | None = None,
 ) -> Dataset:
-    """Check and type a table. Rows of weight zero are left out."""
-    frame, mask = with_mask(data, interventions)
-    if frame.empty:
-        raise InputError(
-            f"The table has {len(frame)} rows and {frame.shape[1]} columns. "
-            "Give one row for each observation and one column for each variable."
-        )
-    names, row_weights = as_names(frame), _check_weights(weights, frame.index)
-    kept = row_weights > 0
-    frame = frame.set_axis(list(names), axis="columns").set_axis(range(1, len(frame) + 1)).loc[kept]
-    check_complete(frame)
-    kinds, labels, columns = zip(*(_type_column(name, frame[name]) for name in names), strict=True)
-    return Dataset(names, kinds, labels, np.stack(columns, axis=1), row_weights[kept], mask[kept])
+    """Check and type a table. Rows of weight zero, and those with gaps, are left out."""
+    table, mask = with_mask(data, interventions)
+    if table.sample_size is not None and weights is None:
+        return _of_covariance(table)
+    frame = numbered(rows_of(table, "Weighting"))
+    row_weights = _check_weights(weights, table.data.index)
+    if not (kept := row_weights > 0).all():
+        frame, mask, row_weights = frame.loc[kept], mask[kept], row_weights[kept]
+    survey = Survey(frame, table._continuous, table._named)
+    for remark in survey.remarks():
+        warn(DataWarning(remark))
+    if faults := survey.faults():
+        raise InputError(faults[0])
+    rows, variables = survey.complete, survey.variables
+    kinds, labels, columns = zip(*(own.of_rows(rows) for own in variables.values()), strict=True)
+    mask = mask[rows][:, frame.columns.isin(list(variables))]
+    return Dataset(tuple(variables), kinds, labels, np.stack(columns).T, row_weights[rows], mask)
+
+
+def _of_covariance(table: DataTable) -> Dataset:
+    assert table.sample_size
+    assert table._means is not None
+    names = as_names(table.data)
+    values, weights = stand_ins(table.data.to_numpy(), table._means, table.sample_size)
+    kinds: tuple[Kind, ...] = tuple("continuous" for _ in names)
+    mask = np.zeros(values.shape, bool)
+    return Dataset(names, kinds, (None,) * len(names), values, weights, mask, table)
 
 
 def _check_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarray, " rows"]:
@@ -179,42 +215,3 @@ def _check_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarr
             "Scale them so that they sum to the sample size."
         )
     return array
-
-
-def _type_column(
-    name: str, column: "pd.Series[Any]"
-) -> tuple[Kind, Levels | None, Float[np.ndarray, " rows"]]:
-    if column.dtype.kind in "mMc":
-        raise InputError(
-            f"Column {name!r} holds {column.dtype} values. Leave it out, or make it real numbers."
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column.cat.remove_unused_categories().cat
-        return "labelled", tuple(used.categories.tolist()), used.codes.to_numpy(np.float64)
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    text = np.isnan(numbers)
-    if text.any():
-        if text.mean() < 0.5 and not _coded(numbers[~text]):
-            raise InputError(
-                f"Column {name!r} holds numbers, but also {column[text].iloc[0]!r} in row "
-                f"{column.index[text][0]}. Correct that cell, or drop its row."
-            )
-        codes, texts = pd.factorize(column.astype(str), sort=True)
-        if len(texts) > max(MOST_CODED_LEVELS, len(column) / 2):
-            raise InputError(
-                f"Column {name!r} holds {len(texts)} different texts in {len(column)} rows, such "
-                f"as {texts[0]!r}. Leave out an identifier, and write numbers as 1234.5."
-            )
-        return "labelled", tuple(texts), codes.astype(np.float64)
-    if np.isinf(numbers).any():
-        raise InputError(
-            f"Column {name!r} is infinite in row {column.index[np.isinf(numbers)][0]}. "
-            "Correct that cell, or drop its row."
-        )
-    labels = tuple(np.unique(numbers > 0).tolist()) if column.dtype.kind == "b" else None
-    return "coded" if _coded(numbers) else "continuous", labels, numbers
-
-
-def _coded(numbers: Float[np.ndarray, " rows"]) -> bool:
-    whole = bool((numbers == np.round(numbers)).all())
-    return whole and len(np.unique(numbers)) <= np.clip(len(numbers) / 2, 2, MOST_CODED_LEVELS)

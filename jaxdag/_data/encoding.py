@@ -6,7 +6,6 @@ A *term* is a numeric variable, or the indicator of a level other than a variabl
 import contextlib
 import dataclasses
 import functools
-import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -14,13 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._data.columns import as_names, check_complete, index_of
+from jaxdag._data.columns import Levels, as_names, check_complete, index_of
 from jaxdag._data.interventions import Interventions, Mask, with_mask
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table, has_names, rows_of
 from jaxdag._errors import InputError, listed, suggest
-
-Levels = tuple[Hashable, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,9 +79,13 @@ class Encoding:
             if len(bad := cells[~np.isfinite(values) | (cells.dtype.kind in "mM")].tolist()):
                 raise InputError(f"{name!r} takes finite numbers, not {bad[0]!r}.")
             return values
-        codes = {key: code for code, own in enumerate(levels) for key in (str(own), own)}
+        codes: dict[Hashable, int] = {_folded(own): code for code, own in enumerate(levels)}
+        codes |= {key: code for code, own in enumerate(levels) for key in (str(own), own)}
         which, distinct = pd.factorize(cells.astype(object), use_na_sentinel=False)
-        found = np.array([codes.get(own, codes.get(str(own), -1)) for own in distinct], np.float64)
+        found = np.array(
+            [codes.get(own, codes.get(str(own), codes.get(_folded(own), -1))) for own in distinct],
+            np.float64,
+        )
         if len(bad := distinct[found < 0].tolist()):
             hint = suggest(bad[0], map(str, levels))
             raise InputError(f"{name!r} has no level {bad[0]!r} in the fitted data. {hint}")
@@ -101,10 +102,9 @@ class Encoding:
         self, data: Table | Lagged, interventions: Interventions | None
     ) -> tuple[Float[np.ndarray, "rows n"], Mask]:
         """A new table's values of these variables, and which of them were set."""
-        frame, mask = with_mask(data, interventions)
-        names = as_names(frame)
-        labelled = isinstance(data, pd.DataFrame | Mapping | Lagged | str | os.PathLike)
-        if not labelled and len(names) == len(self.names):
+        table, mask = with_mask(data, interventions)
+        names = as_names(frame := rows_of(table, "A density"))
+        if not has_names(data) and len(names) == len(self.names):
             names = self.names
         if absent := [repr(name) for name in self.names if name not in names]:
             raise InputError(f"The new rows lack {listed(absent)}. Give every fitted variable.")
@@ -117,6 +117,11 @@ class Encoding:
         """A table in the user's terms."""
         columns = zip(self.names, self.levels, values.T, strict=True)
         return pd.DataFrame({name: _decoded(levels, own) for name, levels, own in columns})
+
+
+def _folded(level: Hashable) -> tuple[str]:
+    """A key for any spelling. As a tuple it is apart from the keys of the exact ones."""
+    return (str(level).casefold(),)
 
 
 def _flat(name: str, given: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which variables were set in which rows, from the forms in which users say so."""
 
+import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -9,8 +10,8 @@ from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import Names, aligned, as_names, index_of, indices_of
-from jaxdag._data.read import Table, as_frame
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import DataTable, Table, as_table, rows_of
 from jaxdag._errors import InputError, suggest
 
 Interventions = (
@@ -26,16 +27,17 @@ _USAGE = (
 )
 
 
-def with_mask(data: Table | Lagged, given: Interventions | None) -> tuple[pd.DataFrame, Mask]:
+def with_mask(data: Table | Lagged, given: Interventions | None) -> tuple[DataTable, Mask]:
     """The table without any condition column, and the cells that were set."""
-    frame = data.data if isinstance(data, Lagged) else as_frame(data)
+    table = data._table if isinstance(data, Lagged) else as_table(data)
+    frame = table.data if given is None else rows_of(table, "An intervention")
     if isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], Mapping):
         frame, mask = _from_conditions(frame, *given)
     else:
         mask = np.zeros(frame.shape, bool) if given is None else _from_mask(frame, given)
     if isinstance(data, Lagged):
         mask[:, ~frame.columns.isin(data.tiers[-1])] = True
-    return frame, mask
+    return dataclasses.replace(table, data=frame), mask
 
 
 def regimes_of(mask: Mask) -> Int[np.ndarray, " nodes"]:
@@ -65,11 +67,18 @@ def _from_conditions(
     mask = np.zeros(frame.shape, bool)
     chosen = target_mask(targets.values(), as_names(frame), "interventions")
     for condition, own in zip(targets, chosen, strict=True):
-        if not (rows := conditions.isin([condition]).to_numpy()).any():
+        same = [own for own in conditions.unique() if _spelt(own) == _spelt(condition)]
+        rows = conditions.isin([condition]).to_numpy()
+        if not (rows := rows if rows.any() else conditions.isin(same).to_numpy()).any():
             found = map(str, conditions.unique())
             raise InputError(f"No row has the condition {condition!r}. {suggest(condition, found)}")
         mask[rows] = own
     return frame, mask
+
+
+def _spelt(condition: object) -> str:
+    """A key in a file is text, where the column may hold numbers."""
+    return str(condition).casefold().removesuffix(".0")
 
 
 def _from_mask(frame: pd.DataFrame, given: Any) -> Mask:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import string
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -10,8 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxdag._data.columns import Names, as_names, check_complete, index_of, indices_of
-from jaxdag._data.read import Table, as_frame
-from jaxdag._errors import DataWarning, InputError, check_count, listed
+from jaxdag._data.table import DataTable, Table, as_table, rows_of
+from jaxdag._errors import DataWarning, InputError, check_count, listed, warn
 
 _GAP = 1.5
 """A step in time is a gap from this many usual steps on. Months and years vary by less."""
@@ -29,6 +28,11 @@ class Lagged:
 
     data: pd.DataFrame
     tiers: tuple[tuple[str, ...], ...]
+    _continuous: frozenset[str] = frozenset()
+
+    @property
+    def _table(self) -> DataTable:
+        return DataTable(data=self.data, _continuous=self._continuous)
 
     def __repr__(self) -> str:
         return (
@@ -61,7 +65,8 @@ def lagged(
         DataWarning: If `time` has gaps. No transition spans one.
     """
     check_count("lags", lags, least=1)
-    frame = _with_keys(as_frame(data), unit, time, slices)
+    read = as_table(data)
+    frame = _with_keys(rows_of(read, "lagged"), unit, time, slices)
     names = as_names(frame)
     frame = frame.set_axis(list(names), axis="columns")
     roles = {"unit": unit, "time": time}
@@ -98,6 +103,9 @@ def lagged(
     return Lagged(
         data=table.set_axis(frame.index[rows]),
         tiers=tuple(map(tuple, [fixed, *tiers.values(), moving])),
+        _continuous=read._continuous.union(
+            f"{name}[t-{lag}]" for name in read._continuous for lag in tiers
+        ),
     )
 
 
@@ -138,7 +146,7 @@ def _in_order(
         gaps = same & (steps > _GAP * np.quantile(steps[same], 0.25, method="lower"))
         if gaps.any():
             message = f"{times.name!r} has {gaps.sum()} gaps. No transition spans one."
-            warnings.warn(DataWarning(message), stacklevel=3)
+            warn(DataWarning(message))
         same &= ~gaps
     return order, np.r_[False, same][: len(units)]
 

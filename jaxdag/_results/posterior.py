@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._data.columns import Names, index_of
 from jaxdag._data.interventions import Interventions
-from jaxdag._data.read import Table
 from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._effects import predictive
 from jaxdag._effects.network import Networks
 from jaxdag._effects.parameters import Parameters, Setting
 from jaxdag._effects.summaries import Effects, Outcomes, Standing
-from jaxdag._errors import ConvergenceWarning, InputError, check_count
+from jaxdag._errors import ConvergenceWarning, InputError, check_count, warn
 from jaxdag._graphs.dag import adjacency, ancestry, cpdag
 from jaxdag._graphs.draws import Draws
 from jaxdag._random import Key, as_generator, as_key
@@ -232,7 +231,7 @@ class Posterior:
             do: Variables to set, each to one value or to one for each row.
             key: A seed or a JAX random key.
         """
-        conjugate = self._conjugate(stacklevel=3)
+        conjugate = self._conjugate()
         fixed = conjugate.encoding.setting({} if do is None else do, "do")
         lengths = {len(own) for own in fixed.values()} - {1}
         if rows is None:
@@ -255,7 +254,7 @@ class Posterior:
         It is averaged over `dags(count)`, and is conditional on the variables that were set.
         `data` and `interventions` are as in `fit`, and other columns are ignored.
         """
-        conjugate = self._conjugate(stacklevel=3)
+        conjugate = self._conjugate()
         values, mask = conjugate.encoding.rows(data, interventions)
         dags = self._draws[self._spaced(count)]
         return predictive.log_density(conjugate, dags, values, mask | conjugate.inputs)
@@ -298,13 +297,13 @@ class Posterior:
 
     def _parameters(self, count: int, key: Key) -> Parameters:
         check_count("count", count, least=1)
-        networks = Networks(self._conjugate(stacklevel=4), self._draws.spread(count), as_key(key))
+        networks = Networks(self._conjugate(), self._draws.spread(count), as_key(key))
         return Parameters(
             _networks=networks,
             _standing=Standing(self.diagnostics.converged, self.diagnostics.bias),
         )
 
-    def _conjugate(self, stacklevel: int) -> Conjugate:
+    def _conjugate(self) -> Conjugate:
         if not self._subject.conjugate:
             raise InputError(
                 f"This posterior ({self._subject.description}) has no prior for parameters. Fit "
@@ -313,7 +312,7 @@ class Posterior:
             )
         if not self.diagnostics.converged:
             message = "The posterior has not converged, so neither has this. See its diagnostics."
-            warnings.warn(ConvergenceWarning(message), stacklevel=stacklevel)
+            warn(ConvergenceWarning(message))
         return self._subject.conjugate
 
     def _spaced(self, count: int) -> Int[np.ndarray, " count"]:

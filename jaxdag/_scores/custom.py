@@ -32,6 +32,7 @@ class CustomScore(Score):
     def _bind(self, data: Dataset) -> "_Calls":
         if not callable(self.function):
             raise InputError("CustomScore takes a function of (data, node, parents).")
+        data.check_rows("A CustomScore")
         if (data.weights != 1).any():
             raise InputError("A CustomScore gets no weights. Use them inside its function instead.")
         names = list(data.names)

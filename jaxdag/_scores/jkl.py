@@ -13,9 +13,10 @@ from typing import TextIO
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdag._data.read import read_text
+from jaxdag._data.survey import check_variables
 from jaxdag._errors import InputError
 from jaxdag._graphs.dag import pad
+from jaxdag._reading.text import read_text
 from jaxdag._scores.listed import ScoreTable
 
 _Sets = dict[frozenset[str], float]
@@ -29,7 +30,8 @@ def read_jkl(path: str | os.PathLike[str]) -> ScoreTable:
     Raises:
         InputError: If the file cannot be read, or does not follow the format.
     """
-    blocks = _Reader(str(path), read_text(Path(path), "plain text")).blocks()
+    blocks = _Reader(str(path), read_text(Path(path))).blocks()
+    check_variables(len(blocks))
     numbered = tuple(map(str, range(len(blocks))))
     index = {name: v for v, name in enumerate(numbered if {*numbered} == {*blocks} else blocks)}
     for name, sets in blocks.items():

@@ -34,6 +34,7 @@ _MOST_CODES = 5
 """A column of whole numbers is categorical if it has at most this many values."""
 
 _MOST_LEVELS = 100
+_MOST_TERMS = 4000
 
 
 class Mixed(Score):
@@ -91,6 +92,11 @@ class Mixed(Score):
         encoding = data.encoding(categorical)
         if not len(owners := encoding.owners):
             raise InputError("Every column holds one value only. Give data that vary.")
+        if len(owners) > _MOST_TERMS:
+            raise InputError(
+                f"The columns and their levels make {len(owners):,} terms, and the mixed score "
+                f"takes {_MOST_TERMS:,}. Merge rare levels, or leave columns out."
+            )
         values, shift, units = data.standardised()
         values = encoding.design(
             np.where(categorical, data.encoded(categorical), values), np.arange(len(owners))
