@@ -25,9 +25,7 @@ def coverages(
     """`coverage` of `select_candidates`, with one exact posterior and one set of resamples."""
     problem, rng = prepare(data, _SCORE, "fair", None), np.random.default_rng(seed)
     scorer, solution, result = problem.scorer, Solution(problem.scorer), {}
-    found = {
-        name: selection.bootstrapped(name, problem.dataset, rng) for name in selection.SEARCHES
-    }
+    found = {name: selection.bootstrapped(name, problem.data, rng) for name in selection.SEARCHES}
     for k in sizes:
         chosen = {
             "optimal": selection.optimal(scorer, k, solution.parent_sets),

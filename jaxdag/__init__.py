@@ -1,6 +1,8 @@
 """Bayesian learning of causal graphs, on JAX. Start with `jaxdag.fit`."""
 
+import importlib as _importlib
 import importlib.metadata as _metadata
+import typing as _typing
 
 from jaxdag._ancestral.graph import MixedGraph, PrecisionRecall
 from jaxdag._ancestral.result import AncestralResult
@@ -9,11 +11,18 @@ from jaxdag._data.series import Lagged, lagged
 from jaxdag._data.table import DataTable, read_covariance, read_table
 from jaxdag._effects.parameters import Parameters
 from jaxdag._effects.summaries import Effects, Outcomes
-from jaxdag._errors import CandidateWarning, ConvergenceWarning, DataWarning, InputError
+from jaxdag._errors import (
+    CandidateWarning,
+    CheckpointWarning,
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+)
 from jaxdag._find_map import find_map
 from jaxdag._fit import fit
 from jaxdag._fit_ancestral import fit_ancestral
 from jaxdag._information import ancestral_score, multivariate_information, nml_complexity
+from jaxdag._load import load
 from jaxdag._local import local_score, write_jkl
 from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.order import Order
@@ -29,6 +38,7 @@ from jaxdag._scores.bge import BGe
 from jaxdag._scores.custom import CustomScore
 from jaxdag._scores.dag_wishart import DAGWishart
 from jaxdag._scores.jkl import read_jkl
+from jaxdag._scores.knowledge_files import read_knowledge
 from jaxdag._scores.listed import ScoreTable
 from jaxdag._scores.mixed import Mixed
 from jaxdag._scores.penalised import BIC, FNML
@@ -44,6 +54,20 @@ from jaxdag._studies.simulate import (
     simulate_gaussian,
 )
 
+if _typing.TYPE_CHECKING:
+    from jaxdag import plot
+else:
+
+    def __getattr__(name: str) -> object:
+        """matplotlib is slow to import, so `plot` waits until it is used."""
+        if name != "plot":
+            raise AttributeError(f"module 'jaxdag' has no attribute {name!r}")
+        return _importlib.import_module("jaxdag.plot")
+
+    def __dir__() -> list[str]:
+        return list({*globals(), "plot"})
+
+
 __version__ = _metadata.version("jaxdag")
 
 __all__ = [
@@ -54,6 +78,7 @@ __all__ = [
     "BGe",
     "CandidateWarning",
     "CategoricalSimulation",
+    "CheckpointWarning",
     "Comparison",
     "ConvergenceWarning",
     "Coverage",
@@ -94,14 +119,17 @@ __all__ = [
     "fit_ancestral",
     "ges",
     "lagged",
+    "load",
     "local_score",
     "markov_blankets",
     "multivariate_information",
     "nml_complexity",
     "pc",
+    "plot",
     "random_dag",
     "read_covariance",
     "read_jkl",
+    "read_knowledge",
     "read_table",
     "select_candidates",
     "simulate_categorical",

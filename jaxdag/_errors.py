@@ -24,6 +24,10 @@ class CandidateWarning(UserWarning):
     """An edge that matters did not fit among the candidate parents."""
 
 
+class CheckpointWarning(UserWarning):
+    """A checkpoint could not be written. The run goes on, and the last one stays as it was."""
+
+
 def warn(warning: Warning) -> None:
     """Warn, at the line of the user's code that called jaxdag."""
     frame, level = sys._getframe(), 1
@@ -32,13 +36,13 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
-def suggest(name: object, choices: Iterable[str]) -> str:
+def suggest(name: object, choices: Iterable[str], otherwise: str = "") -> str:
     """A sentence that points from a wrong name to the likeliest right one."""
     choices = list(choices)
     folded = {choice.casefold(): choice for choice in choices}
     if close := difflib.get_close_matches(str(name).casefold(), folded, n=1):
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {listed(map(repr, choices))}."
+    return otherwise or f"Choose from {listed(map(repr, choices))}."
 
 
 def listed(items: Iterable[str], most: int = 8) -> str:

@@ -1,10 +1,9 @@
 """The front door to the single best DAG."""
 
-import time
-
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
+from jaxdag._clock import Clock
 from jaxdag._data.interventions import Interventions
 from jaxdag._errors import ConvergenceWarning, check_choice, check_positive, warn
 from jaxdag._exact.families import is_quick
@@ -19,6 +18,8 @@ from jaxdag._scores.score import Score
 from jaxdag._scores.search_space import Candidates, SearchSpace, as_candidates
 from jaxdag._search.widening import rounds
 from jaxdag._tables.candidates import check_fit
+
+METHODS = ("auto", "exact", "order")
 
 _QUICK_NODES = 19
 """Up to this many variables, the exact optimum is found about as soon as a search ends."""
@@ -55,17 +56,17 @@ def find_map(
         InputError: If the data or a setting cannot be used.
 
     Warns:
-        DataWarning: If a column is constant, or others all but determine it.
-        ConvergenceWarning: If time ran out first.
+        DataWarning: If rows or columns are left out, or the data ill suit the score.
+        ConvergenceWarning: If time ran out first, or Ctrl-C ended the search.
     """
-    check_choice("method", method, ["auto", "exact", "order"])
+    check_choice("method", method, METHODS)
     check_positive("max_seconds", max_seconds, finite=False)
-    deadline, rng = time.monotonic() + float(max_seconds), as_generator(key, "search")
+    clock, rng = Clock(max_seconds), as_generator(key, "search")
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
-    scorer = prepare(
+    problem = prepare(
         data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
-    ).scorer
-    names = scorer.names
+    )
+    scorer, names = problem.scorer, problem.scorer.names
     first = None if start is None else as_candidates(start, names, "start") & scorer.possible
     if first is not None:
         check_fit(scorer, first | scorer.required, "candidates in start")
@@ -75,7 +76,7 @@ def find_map(
     if exact:
         (dag, log_score), converged = Solution(scorer).optimum(), True
     else:
-        with progress_bar(progress) as report:
+        with progress_bar(progress) as report, clock:
             for found in rounds(scorer, first, rng):
                 dag, log_score, converged = found.dag, found.log_score, found.last
                 history.append(
@@ -87,10 +88,13 @@ def find_map(
                     )
                 )
                 report(f"round {len(history)}, log score {log_score:.2f}", 0)
-                if time.monotonic() >= deadline:
+                clock.has_result = True
+                if clock.late():
                     break
     if not converged:
         message = "Time ran out before the search settled. Raise max_seconds for a better DAG."
+        if clock.interrupted:
+            message = "The search was interrupted before it settled. A better DAG may exist."
         warn(ConvergenceWarning(message))
     return SearchResult(
         names=names,
@@ -99,4 +103,7 @@ def find_map(
         optimal=exact,
         converged=converged,
         rounds=tuple(history),
+        settings=problem.settings(
+            key, method="exact" if exact else "order", start=first, max_seconds=max_seconds
+        ),
     )

@@ -1,17 +1,20 @@
 """The front door: from a table to a posterior, with the default recipe."""
 
 import math
-import time
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from jaxdag._archive import Record
+from jaxdag._clock import Clock
 from jaxdag._data.interventions import Interventions
 from jaxdag._errors import check_choice, check_positive, warn
 from jaxdag._exact.families import is_quick
 from jaxdag._exact.solution import Solution
-from jaxdag._mcmc.driver import MARGIN, Driver, Progress
+from jaxdag._files import PathLike
+from jaxdag._mcmc.checkpoint import Checkpoint
+from jaxdag._mcmc.driver import MARGIN, Driver, Progress, Run
 from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.order import Order
 from jaxdag._mcmc.partition import Partition
@@ -21,13 +24,13 @@ from jaxdag._problem import Data, Problem, prepare
 from jaxdag._progress import progress_bar
 from jaxdag._random import Key, as_generator, as_key
 from jaxdag._results.diagnostics import Diagnostics
-from jaxdag._results.posterior import Exact, Posterior
+from jaxdag._results.exact import Exact
+from jaxdag._results.posterior import Posterior
 from jaxdag._results.scored import ScoredDAG
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
 from jaxdag._scores.search_space import SearchSpace
-from jaxdag._tables.candidates import Candidates
 
 _SAMPLERS: dict[str, Sampler] = {
     "levels": Levels(),
@@ -59,14 +62,15 @@ def fit(
     method: str | Sampler = "auto",
     tolerance: float = 0.01,
     max_seconds: float = 600.0,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Learn the posterior over causal DAGs from a table.
 
     Args:
-        data: A DataFrame, a dict of columns, an array of rows, or the path of a CSV file.
-            Or the result of `lagged`. Or scores that were computed before: a `ScoreTable`, or the
-            path of a .jkl file.
+        data: A pandas or polars frame, a dict of columns, an array of rows, or a file's path.
+            Or the result of `read_table`, `read_covariance` or `lagged`. Or scores that were
+            computed before: a `ScoreTable`, or the path of a .jkl file.
         key: A seed or a JAX random key. On one machine the same key gives the same result,
             unless `max_seconds` cuts the run short.
         score: "bge", "bdeu", "mixed", "dag_wishart", "bic", "fnml", or a score object. "auto" takes
@@ -87,19 +91,23 @@ def fit(
         tolerance: The largest Monte Carlo standard error of any edge's probability.
         max_seconds: When a sampler stops and returns what there is. It is checked between chunks
             of sweeps, so compiling, scoring and a first few chunks can overrun it.
+        checkpoint: A file that keeps the state of the run. The same call then goes on from there,
+            to the draws of an unbroken run. With a lower `tolerance` it extends a finished one.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
 
     Raises:
         InputError: If the data or a setting cannot be used.
 
     Warns:
-        DataWarning: If a column is constant, or others all but determine it.
-        ConvergenceWarning: If time ran out first.
+        DataWarning: If rows or columns are left out, or the data ill suit the score.
+        ConvergenceWarning: If time ran out first, or Ctrl-C ended the run.
+        CheckpointWarning: If the checkpoint could not be brought up to date.
         CandidateWarning: If an edge that matters did not fit among the candidate parents.
     """
-    start, key = time.monotonic(), as_key(key)
+    key = as_key(key)
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
+    tolerance, clock = float(tolerance), Clock(max_seconds)
     if not isinstance(method, Sampler):
         check_choice("method", method, METHODS)
     problem = prepare(
@@ -116,24 +124,28 @@ def fit(
     )
     if method == "auto":
         method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
-    with progress_bar(progress) as report:
-        if method == "exact":
-            return _solve(problem, key, float(tolerance), start, report)
-        sampler = method if isinstance(method, Sampler) else _SAMPLERS[method]
-        driver = Driver(sampler, float(tolerance), start + float(max_seconds), report)
-        posterior = _sample(problem, key, driver, start)
+    sampler = method if isinstance(method, Sampler) else _SAMPLERS.get(method)
+    identity = problem.settings(key, method=sampler or method)
+    settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
+    store = Checkpoint(checkpoint, {name: identity[name] for name in identity if name != "version"})
+    with progress_bar(progress) as report, clock:
+        if sampler is None:
+            return _solve(problem, key, settings, clock, report)
+        run = Driver(sampler, problem.scorer, key, tolerance, clock, store, report).run()
+        posterior = _sampled(problem, sampler, run, settings, clock)
     for warning in posterior.diagnostics._warnings():
         warn(warning)
     return posterior
 
 
-def _sample(problem: Problem, key: PRNGKeyArray, driver: Driver, start: float) -> Posterior:
-    run = driver.run(Candidates(problem.scorer, driver.tolerance), key)
+def _sampled(
+    problem: Problem, sampler: Sampler, run: Run, settings: Record, clock: Clock
+) -> Posterior:
     diagnostics = Diagnostics(
         names=problem.scorer.names,
-        method=type(driver.sampler).__name__.lower(),
-        bias=driver.sampler._bias,
-        tolerance=driver.tolerance,
+        method=type(sampler).__name__.lower(),
+        bias=sampler._bias,
+        tolerance=settings["tolerance"],
         mcse=run.tables.matrix(run.edges.mcse, outside=0.0),
         ess=run.tables.matrix(run.edges.ess, outside=len(run.draws)),
         rhat=run.tables.matrix(run.edges.rhat, outside=1.0),
@@ -142,21 +154,24 @@ def _sample(problem: Problem, key: PRNGKeyArray, driver: Driver, start: float) -
         ladder=run.ladder,
         swap_rates=run.swap_rates,
         sweeps=run.sweeps,
-        seconds=time.monotonic() - start,
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
     )
     return Posterior(
         _draws=run.draws,
         _log_scores=run.log_scores,
         _diagnostics=diagnostics,
-        _chains=driver.sampler.groups,
+        _chains=sampler.groups,
         _subject=problem.subject(),
+        _settings=settings,
     )
 
 
 def _solve(
-    problem: Problem, key: PRNGKeyArray, tolerance: float, start: float, report: Progress
+    problem: Problem, key: PRNGKeyArray, settings: Record, clock: Clock, report: Progress
 ) -> Posterior:
     names, solution = problem.scorer.names, Solution(problem.scorer)
+    tolerance = settings["tolerance"]
     report("summing over all DAGs", 0.1)
     log_evidence = solution.log_evidence()
     report("weighing the parent sets", 0.4)
@@ -174,8 +189,9 @@ def _solve(
     return Posterior(
         _draws=solution.tables.decode(codes),
         _log_scores=solution.tables.log_scores(codes),
-        _diagnostics=Diagnostics._of_exact(names, tolerance, time.monotonic() - start),
+        _diagnostics=Diagnostics._of_exact(names, tolerance, clock.seconds),
         _chains=1,
         _subject=problem.subject(),
+        _settings=settings,
         _exact=exact,
     )

@@ -1,5 +1,6 @@
 """The entry point for graphs with hidden common causes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +11,24 @@ from jaxdag._ancestral.graph import MixedLike, as_marks
 from jaxdag._ancestral.result import AncestralResult
 from jaxdag._ancestral.sample import as_sample
 from jaxdag._ancestral.search import METHODS, STARTS, Search, Start
+from jaxdag._clock import Clock
 from jaxdag._data.dataset import as_dataset
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
-from jaxdag._errors import DataWarning, InputError, check_choice, check_count, listed, warn
+from jaxdag._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    check_choice,
+    check_count,
+    listed,
+    warn,
+)
 from jaxdag._problem import warn_of_constants
 from jaxdag._progress import progress_bar
 from jaxdag._random import Key, as_generator
 from jaxdag._scores.knowledge import Edges, Tiers, against_tiers, resolve_knowledge
+from jaxdag._settings import settings_of
 
 
 def fit_ancestral(
@@ -75,10 +86,14 @@ def fit_ancestral(
     if copies := [" = ".join(repr(names[v]) for v in own) for own in sample.copies()]:
         message = f"Copies hide each other's edges, so keep one column of {listed(copies, 4)}."
         warn(DataWarning(message))
-    with progress_bar(progress) as report:
+    with progress_bar(progress) as report, Clock(math.inf) as clock:
         report("searching", 0)
         found, resamples = search(sample, rng), []
+        clock.has_result = True
         for done in range(bootstrap):
+            if clock.late():
+                warn(ConvergenceWarning(f"Interrupted after {done} of the {bootstrap} resamples."))
+                break
             report("resampling", (done + 1) / (bootstrap + 1))
             resamples.append(search(sample.resampled(rng), rng).marks)
     return AncestralResult(
@@ -86,6 +101,16 @@ def fit_ancestral(
         _names=names,
         _resamples=np.array(resamples, np.int8),
         _description=sample.description,
+        _settings=settings_of(
+            dataset,
+            key,
+            method=method,
+            start=[own if isinstance(own, str) else "graph" for own in starts],
+            model=model,
+            bins=bins,
+            forbidden=knowledge.forbidden,
+            bootstrap=bootstrap,
+        ),
     )
 
 

@@ -1,8 +1,6 @@
 """Local scores on their own: of one family, or of many in a file."""
 
-import os
 from collections.abc import Hashable, Iterable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,7 @@ from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._errors import InputError
-from jaxdag._files import replacing
+from jaxdag._files import PathLike, as_path, replacing
 from jaxdag._graphs.dag import pad
 from jaxdag._problem import Data, prepare
 from jaxdag._runtime import float64
@@ -58,7 +56,7 @@ def local_score(
 
 def write_jkl(
     data: Data,
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     max_parents: int | None,
     score: str | Score = "auto",
@@ -91,9 +89,7 @@ def write_jkl(
             f"That would score over {min(lines, 10**18):,} parent sets, and the limit is "
             f"{_MOST_LINES:,}. Lower max_parents."
         )
-    if Path(path).is_dir() or not Path(path).parent.is_dir():
-        raise InputError(f"Cannot write to {path}. Give a file's path in a folder that exists.")
-    with replacing(Path(path)) as file:
+    with replacing(as_path(path)) as file:
         file.write(f"{n}\n")
         for node in range(n):
             write_block(file, names, node, *scorer.small_sets(node, most))

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxdag._archive import Record
 from jaxdag._data.dataset import Dataset, as_dataset
 from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._errors import DataWarning, InputError, listed, warn
 from jaxdag._graphs.matrices import parent_tuples
-from jaxdag._results.posterior import Subject
+from jaxdag._random import Key
+from jaxdag._results.subject import Subject
 from jaxdag._runtime import float64
 from jaxdag._scores.jkl import read_jkl
 from jaxdag._scores.listed import ListedScore, ScoreTable
 from jaxdag._scores.model import as_score, build_model, combine
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import HostScore, Score
+from jaxdag._settings import settings_of
 from jaxdag._tables.candidates import check_fit
 from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
 
@@ -33,14 +36,35 @@ class Problem:
 
     scorer: Scorer
     description: str
-    dataset: Dataset | None = None
+    data: Dataset | ScoreTable
+    prior: str | Prior
     score: Score | None = None
 
     def subject(self) -> Subject:
         """What a posterior keeps of the problem."""
-        if not (self.dataset and self.score):
+        if not (isinstance(self.data, Dataset) and self.score):
             return Subject(self.description, np.zeros(len(self.scorer.names), np.int32), None)
-        return Subject(self.description, self.dataset.regimes, self.score._conjugate(self.dataset))
+        return Subject(self.description, self.data.regimes, self.score._conjugate(self.data))
+
+    def settings(self, key: Key, **method: Any) -> Record:
+        """All that decides a result. Knowledge is resolved: `forbidden` includes the tiers."""
+        scorer = self.scorer
+        space = {
+            "candidates": scorer.core,
+            "plus_one": bool(scorer.spare),
+            "any_up_to": scorer.small,
+        }
+        return settings_of(
+            self.data,
+            key,
+            score=self.score,
+            prior=self.prior,
+            max_parents=scorer.max_parents,
+            forbidden=~scorer.possible,
+            required=scorer.required,
+            space=space if scorer.spare or scorer.small else None,
+            **method,
+        )
 
 
 def prepare(
@@ -63,7 +87,7 @@ def prepare(
         with float64():
             absent = {"are in no listed parent set": local.best_with() == -np.inf}
             model = combine(local, data.names, absent, prior, **knowledge)
-        problem = Problem(Scorer(model, data.names), repr(data))
+        problem = Problem(Scorer(model, data.names), repr(data), data, prior)
         if problem.scorer.max_parents > MOST_CANDIDATES:
             raise InputError(
                 f"The scores have a set of {problem.scorer.max_parents} parents. "
@@ -97,7 +121,7 @@ def _from_table(
         description += f", {inputs} of them given"
     if experimental := dataset.intervened[:, ~dataset.inputs()].any(axis=1).sum():
         description += f", with interventions in {experimental:,} rows"
-    return Problem(scorer, description, dataset, score)
+    return Problem(scorer, description, dataset, prior, score)
 
 
 def warn_of_constants(dataset: Dataset) -> None:

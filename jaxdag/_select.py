@@ -13,6 +13,7 @@ from jaxdag._exact.solution import Solution
 from jaxdag._problem import Data, prepare
 from jaxdag._random import Key, as_generator
 from jaxdag._scores.knowledge import Edges, Tiers
+from jaxdag._scores.listed import ScoreTable
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
 from jaxdag._scores.search_space import Candidates, SearchSpace, resolve_space
@@ -87,10 +88,11 @@ def select_candidates(
         chosen = selection.optimal(scorer, k, Solution(scorer).parent_sets)
     elif method == "top":
         chosen = selection.top(scorer, k)
-    elif problem.dataset is None:
+    elif isinstance(problem.data, ScoreTable):
         raise InputError(f"method={method!r} needs data, not scores. Use method='greedy'.")
     else:
-        chosen = selection.top(scorer, k, selection.bootstrapped(method, problem.dataset, rng))
+        problem.data.check_rows("Resampling")
+        chosen = selection.top(scorer, k, selection.bootstrapped(method, problem.data, rng))
     return jnp.asarray(chosen)
 
 

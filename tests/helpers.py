@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 
 from jaxdag._data.dataset import as_dataset
@@ -72,3 +73,13 @@ def _coupled_chains(sampler, keys, space, start, ladder, sweeps):
         return states.position, dags
 
     return lax.map(jax.vmap(group), keys)
+
+
+AWKWARD = ['say "hi", twice', "<b>&amp;", "$1 to $\\frac", "=SUM(A1)", "_\N{MICRO SIGN}g\\N"]
+
+
+def awkward_table():
+    """A collider and a lone edge, with names that other languages would take for code."""
+    weights = np.zeros((5, 5))
+    weights[0, 2] = weights[1, 2] = weights[3, 4] = 1
+    return pd.DataFrame(linear(weights, 500, seed=0), columns=AWKWARD)

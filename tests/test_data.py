@@ -155,6 +155,11 @@ def test_a_mistyped_number_is_named(numbers, typo):
         as_dataset({"x": [*numbers[:7], typo, *numbers[8:]]})
 
 
+def test_measurements_mostly_under_a_limit_are_not_levels():
+    with pytest.raises(jaxdag.InputError, match="also '<0"):
+        as_dataset({"x": [number if number > 0.3 else "<0.3" for number in X]})
+
+
 def test_codes_beside_a_label_are_levels_with_a_warning():
     with pytest.warns(jaxdag.DataWarning, match="also '2\\+'.*categorical"):
         assert as_dataset({"x": np.array(["0", "1", "2+"])[CODES]}).labels == (("0", "1", "2+"),)

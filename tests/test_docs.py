@@ -16,6 +16,6 @@ def test_the_examples_run_as_written():
 
 
 def test_every_public_name_is_documented():
-    public = {name for name in vars(jaxdag) if not name.startswith("_")}
+    public = {name for name in dir(jaxdag) if not name.startswith("_")}
     assert public == set(jaxdag.__all__)
     assert all(f"`{name}`" in (ROOT / "docs" / "usage.md").read_text() for name in public)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +121,33 @@ def test_numbers_and_tuples_work_as_names():
     nested = DATA.set_axis(pd.MultiIndex.from_product([["u", "v"], ["x", "y"]]), axis="columns")
     required = [(("u", "x"), ("v", "y"))]
     np.testing.assert_array_equal(scorer_of(nested, required=required).required, matrix("ad"))
+
+
+def test_knowledge_files_give_the_keywords_of_fit(tmp_path):
+    known = {"tiers": [["a", "b"], ["c"]], "required": [["a", "c"]], "max_parents": 2}
+    toml = "\n".join(f"{name} = {json.dumps(own)}" for name, own in known.items())
+    for text in toml + "\nforbidden = []", json.dumps(known):
+        (tmp_path / "k").write_text(text, encoding="utf-8-sig")
+        assert jaxdag.read_knowledge(tmp_path / "k") == known
+    (tmp_path / "k").write_text(
+        "/knowledge\naddtemporal\n\n3 d\n1*- a b\n2  c\n\nforbiddirect\nb c\n\nrequiredirect\na c\n"
+    )
+    known = jaxdag.read_knowledge(tmp_path / "k")
+    assert sorted(map("".join, known.pop("forbidden"))) == ["ab", "ad", "ba", "bc", "bd"]
+    assert known == {"tiers": [["a", "b"], ["c"], ["d"]], "required": [("a", "c")]}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("forbiden = []", "Did you mean 'forbidden'"),
+        ('required = ["a", "b"]', "in this form"),
+        ("tiers = [[a]]", "Names go in quotes"),
+        ('{"interventions": {"column": "c"}}', "in this form"),
+        ("/knowledge\nforbiddengroup\na b", "line 2"),
+    ],
+)
+def test_a_faulty_knowledge_file_is_explained(text, words, tmp_path):
+    (tmp_path / "k").write_text(text)
+    with pytest.raises(jaxdag.InputError, match=words):
+        jaxdag.read_knowledge(tmp_path / "k")

@@ -86,6 +86,7 @@ FORMS = {
     "currency": written(income="${:,.2f}".format),
     "percent": written(größe=lambda number: f"{round(100 * number)}%"),
     "accountants": written(größe=lambda number: f"({-number})" if number < 0 else number),
+    "trailing minus": written(größe=lambda number: f"{-number}-" if number < 0 else number),
     "minus signs": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "all quoted": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL),
     "title": "Our survey\n" + CLEAN,

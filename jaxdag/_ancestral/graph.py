@@ -10,7 +10,10 @@ import pandas as pd
 from jaxtyping import Array, Int
 
 from jaxdag._data.columns import Names, as_names, indices_of
+from jaxdag._display import Report, Reported
 from jaxdag._errors import InputError, check_count, listed
+from jaxdag._export.diagram import Diagram
+from jaxdag._export.graphs import Exportable
 from jaxdag._graphs import mixed
 from jaxdag._graphs.heads import heads, members, submasks
 from jaxdag._graphs.matrices import Graph
@@ -44,7 +47,7 @@ class PrecisionRecall:
     f_score: float
 
 
-class MixedGraph:
+class MixedGraph(Reported, Exportable):
     """A graph whose edges have a mark at each end.
 
     Where a method needs directions, a circle opposite an arrow is a tail, and the edges with no
@@ -135,10 +138,8 @@ class MixedGraph:
         """Compare with the true PAG, as Lagrange and Isambert do. `o->` counts as `-->`."""
         true = self._beside(truth, "truth")
         found, linked = self._marks != NONE, true != NONE
-        same = (self._marks == ARROW) == (true == ARROW)
-        correct = found & linked & (mixed.undecided(true) | (same & same.T))
         right, predicted, missed = (
-            int(own.sum()) // 2 for own in (correct, found, linked & ~found)
+            int(own.sum()) // 2 for own in (self._right(true), found, linked & ~found)
         )
         return PrecisionRecall(
             right=right,
@@ -151,15 +152,15 @@ class MixedGraph:
 
     def summary(self, max_edges: int | None = 20) -> str:
         """The first edges as text, or with `None` all of them; also what `print` shows."""
-        edges, lines = self.edges(), self._heading()
-        if len(shown := edges[:max_edges]):
-            lines.append(shown.to_string(index=False, float_format="{:.2f}".format))
-        if len(shown) < len(edges):
-            lines.append(f"edges() has {len(edges) - len(shown)} more.")
-        return "\n".join(lines)
+        return self._report(max_edges).text()
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _report(self, max_edges: int | None = 20) -> Report:
+        shown = (edges := self.edges())[:max_edges]
+        notes = [f"edges() has {len(edges) - len(shown)} more."] * (len(shown) < len(edges))
+        return Report(heading=self._heading(), table=shown, notes=notes, number="{:.2f}")
+
+    def _diagram(self, threshold: float | None) -> Diagram:
+        return Diagram(self.names, self._marks)
 
     def _heading(self) -> list[str]:
         return [f"A mixed graph. Variables: {len(self.names)}. Edges: {len(self.edges())}."]
@@ -190,15 +191,17 @@ class MixedGraph:
         _check_size(marks, role, len(self.names))
         return marks
 
+    def _right(self, true: Marks) -> Graph:
+        """The edges that the true PAG has too, with the same arrows unless it has none there."""
+        same = (self._marks == ARROW) == (true == ARROW)
+        return (self._marks != NONE) & (true != NONE) & (mixed.undecided(true) | (same & same.T))
+
     def _nodes(self, given: Names, role: str) -> Nodes:
         return np.isin(range(len(self.names)), indices_of(given, self.names, role))
 
     def _pairs(self) -> Int[np.ndarray, "2 edges"]:
         """Each edge's two ends. If just one has an arrow, it comes second."""
-        weights = np.choose(self._marks, [0, 2, 3, 1])
-        return np.argwhere(
-            (weights > weights.T) | np.triu((weights == weights.T) & (weights > 0))
-        ).T
+        return np.array(Diagram(self.names, self._marks).pairs(), int).reshape(-1, 2).T
 
 
 MixedLike = MixedGraph | Posterior | GraphLike

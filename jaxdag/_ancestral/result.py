@@ -7,8 +7,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxdag._ancestral.graph import MixedGraph
 from jaxdag._ancestral.search import Found
+from jaxdag._archive import Record, write_archive
 from jaxdag._errors import InputError
+from jaxdag._export.diagram import Diagram
+from jaxdag._files import PathLike
 from jaxdag._graphs.mixed import NONE, TAIL
+
+_STORED = "names", "settings", "log_score", "start", "limit_cycle"
 
 
 class AncestralResult(MixedGraph):
@@ -18,6 +23,7 @@ class AncestralResult(MixedGraph):
         log_score: Its `ancestral_score`, or `None` if that has too many terms.
         start: The start that led to it: "miic", "dag", or by its place in the list, as "graph 0".
         limit_cycle: Whether the orientations went round in a cycle, whose best graph this is.
+        settings: As in a `Posterior`.
     """
 
     def __init__(
@@ -27,10 +33,11 @@ class AncestralResult(MixedGraph):
         _names: tuple[str, ...],
         _resamples: Int[np.ndarray, "resamples n n"],
         _description: str,
+        _settings: Record,
     ) -> None:
         super().__init__(_found.marks, _names)
         self.log_score, self.start = _found.log_score, _found.start
-        self.limit_cycle = _found.limit_cycle
+        self.limit_cycle, self.settings = _found.limit_cycle, _settings
         self._resamples, self._description = _resamples, _description
 
     def link_confidence(self) -> Float[Array, "n n"]:
@@ -62,6 +69,30 @@ class AncestralResult(MixedGraph):
         }
         table = super().edges().assign(**{key: own.mean(axis=0) for key, own in shares.items()})
         return table.sort_values(["link", "both_marks"], ascending=False, ignore_index=True)
+
+    def save(self, path: PathLike) -> None:
+        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        record = {name: getattr(self, name) for name in _STORED}
+        private = {"marks": self._marks, "resamples": self._resamples}
+        write_archive(path, "ancestral", record | private | {"description": self._description})
+
+    @classmethod
+    def _restored(cls, record: Record) -> "AncestralResult":
+        found = {name: record[name] for name in ("marks", "log_score", "start", "limit_cycle")}
+        return cls(
+            _found=Found(**found),
+            _names=tuple(record["names"]),
+            _resamples=record["resamples"],
+            _description=record["description"],
+            _settings=record["settings"],
+        )
+
+    def _diagram(self, threshold: float | None) -> Diagram:
+        if not len(self._resamples):
+            return super()._diagram(threshold)
+        links = (self._resamples != NONE).mean(axis=0)
+        marks = self._marks if threshold is None else np.where(links > threshold, self._marks, NONE)
+        return Diagram(self.names, marks, links)
 
     def _heading(self) -> list[str]:
         score = "too many terms to sum" if self.log_score is None else f"{self.log_score:.2f}"

@@ -2,48 +2,90 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NoReturn
 
-from jaxdag._cli import ancestral, fit
-from jaxdag._cli.common import BAD_INPUT, FAILED, INTERRUPTED
-from jaxdag._errors import InputError
+from jaxdag._cli import ancestral, effects, fit, search, tables
+from jaxdag._cli.common import BAD_INPUT, EXIT_CODES, FAILED, INTERRUPTED, examples
+from jaxdag._errors import InputError, suggest
+
+_COMMANDS = {
+    "demo": ("fit simulated data, and compare with its true graph", fit.define_demo),
+    "inspect": ("show how a table's columns are read", tables.define_inspect),
+    "fit": ("learn each edge's probability from a table", fit.define),
+    "effects": ("give causal effects from the result of a fit", effects.define),
+    "map": ("find the single most probable DAG", search.define),
+    "ancestral": ("learn one graph that allows hidden common causes", ancestral.define),
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            return options.run(options)
-    except (InputError, OSError) as error:
-        print(f"jaxdag: {error}", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+            code = options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # Python would try to flush again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except OSError as error:
+        place = f"Cannot write to {error.filename}: " if error.filename else ""
+        return _fail(f"{place}{error.strerror or error}.", FAILED)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer columns, or a lower --max-parents.", FAILED)
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return _fail("Interrupted.", INTERRUPTED)
+    return code
+
+
+class _Parser(argparse.ArgumentParser):
+    """It takes no abbreviations, which a later flag could make ambiguous."""
+
+    def __init__(self, **settings: Any) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=layout, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    usual = examples("inspect data.csv", "fit data.csv --out results", "effects results")
+    parser = _Parser(
+        prog="jaxdag",
+        description="Bayesian learning of causal graphs.",
+        epilog=f"{usual}\n\n{EXIT_CODES}",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxdag {version('jaxdag')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, (text, define) in _COMMANDS.items():
+        define(commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}."))
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        command = commands.choices[options.command]
+        hint = f"See {command.prog} --help."
+        if unknown[0].startswith("-"):
+            flags = (own for own in command.format_help().split() if own.startswith("--"))
+            hint = suggest(unknown[0], flags, otherwise=hint)
+        raise InputError(f"Unknown argument {unknown[0]!r}. {hint}")
+    return options
+
+
+def _fail(message: str, code: int) -> int:
+    print("jaxdag:", *message.splitlines(), file=sys.stderr)
+    return code
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxdag: warning: {message}", file=sys.stderr)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxdag", description="Bayesian learning of causal graphs."
-    )
-    parser.add_argument("--version", action="version", version=f"jaxdag {version('jaxdag')}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, text, define in [
-        ("demo", "fit simulated data, and compare with its true graph", fit.define_demo),
-        ("fit", "learn each edge's probability from a table", fit.define),
-        ("ancestral", "learn one graph that allows hidden common causes", ancestral.define),
-    ]:
-        define(commands.add_parser(name, help=text))
-    return parser

@@ -1,53 +1,57 @@
 """`jaxdag fit` and `jaxdag demo`."""
 
 import argparse
+import functools
 from pathlib import Path
-from typing import Any
 
 from jaxdag import _demo
-from jaxdag._cli import common
+from jaxdag._cli.common import EXIT_CODES, INTERRUPTED, NOT_CONVERGED, examples
+from jaxdag._cli.learning import Learning
+from jaxdag._cli.results import SAVED, Destination, add_destination
+from jaxdag._export.sheets import as_csv
 from jaxdag._fit import METHODS, fit
 from jaxdag._results.posterior import Posterior
-from jaxdag._scores.model import SCORES
-from jaxdag._scores.priors import PRIORS
 
-_FILES = ("edges.csv", "summary.txt")
+_FILES = SAVED, "edges.csv", "summary.txt", "graph.dot"
 
 
 def define(command: argparse.ArgumentParser) -> None:
     """The arguments of `fit`."""
-    command.epilog = (
-        "Example: jaxdag fit data.csv --out results --max-parents 4 --forbid income age. "
-        f"Exit codes: 0 converged, {common.NOT_CONVERGED} written but not converged, "
-        f"{common.BAD_INPUT} bad input."
+    usual = examples(
+        "fit data.csv",
+        "fit data.csv --out results --drop id --max-parents 4 --forbid income age",
+        "fit data.csv --knowledge knowledge.toml --max-seconds 7200 --checkpoint run.jaxdag",
     )
-    text = "a CSV or TSV file; its first line names the columns. Or a .jkl file"
-    command.add_argument("file", type=Path, help=text)
-    common.add_destination(command, _FILES, required=True)
-    flags = common.Keywords(command, fit)
-    flags.add("--score", "score", "the model of the data", choices=["auto", *SCORES])
-    flags.add("--prior", "prior", "the prior over DAGs", choices=list(PRIORS))
-    flags.add(
-        "--max-parents", "max_parents", "the most parents of a variable", type=int, metavar="K"
-    )
-    flags.add("--require", "required", "insist on an edge; can be repeated", **common.PAIRS)
-    flags.add_shared()
-    flags.add("--method", "method", "exact inference, or a sampler", choices=list(METHODS))
-    flags.add("--tolerance", "tolerance", "the largest standard error of an edge", type=float)
-    flags.add("--max-seconds", "max_seconds", "when to stop", type=float, metavar="S")
-    command.set_defaults(run=lambda options: _run(options, flags.given(options)))
+    command.epilog = f"{usual}\n\n{EXIT_CODES}"
+    add_destination(command)
+    flags = Learning(command, fit)
+    flags.section("the run")
+    flags.add("--method", "exact inference, or a sampler", choices=list(METHODS))
+    flags.add("--tolerance", "the largest standard error of an edge", type=float, metavar="E")
+    flags.add("--max-seconds", "when to stop", type=float, metavar="S")
+    flags.add("--checkpoint", "keep the run here, and go on from it", type=Path, metavar="FILE")
+    flags.add_seed()
+    command.set_defaults(run=functools.partial(_run, flags))
 
 
 def define_demo(command: argparse.ArgumentParser) -> None:
     """`demo` has no arguments."""
+    command.epilog = examples("demo")
     command.set_defaults(run=_run_demo)
 
 
-def _run(options: argparse.Namespace, settings: dict[str, Any]) -> int:
-    common.check_destination(options.out, _FILES, options.force)
-    posterior = fit(options.file, **settings)
-    texts = posterior.edges().to_csv(index=False, float_format="%.6f"), posterior.summary() + "\n"
-    print(f"{posterior.summary()}\n\n{common.write(options.out, _FILES, texts)}")
+def _run(flags: Learning, options: argparse.Namespace) -> int:
+    destination = Destination(options, _FILES, ["graph", "heatmap", "convergence"])
+    arguments = flags.arguments(options)
+    if options.checkpoint and options.checkpoint.parent == options.out:
+        destination.folder.mkdir(parents=True, exist_ok=True)
+    posterior = fit(**arguments)
+    texts = {
+        "edges.csv": as_csv(posterior.edges(), ["parent", "child"]),
+        "summary.txt": f"{posterior.summary()}\n",
+        "graph.dot": posterior.to_dot(),
+    }
+    destination.write(posterior, texts, posterior.summary())
     return _exit_code(posterior)
 
 
@@ -59,4 +63,6 @@ def _run_demo(_: argparse.Namespace) -> int:
 
 
 def _exit_code(posterior: Posterior) -> int:
-    return 0 if posterior.diagnostics.converged else common.NOT_CONVERGED
+    if posterior.diagnostics.interrupted:
+        return INTERRUPTED
+    return 0 if posterior.diagnostics.converged else NOT_CONVERGED

@@ -3,6 +3,7 @@
 Each distinct text is looked at once. A column of both numbers and text keeps both.
 """
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Hashable
 
@@ -87,10 +88,10 @@ class _Texts:
 
 
 def _one_spelling(name: str, texts: list[str], counts: Int[np.ndarray, " texts"]) -> list[str]:
-    """Texts that differ only by case, each replaced by the commonest of them."""
+    """Texts that differ only by case, width or a full stop, each replaced by the commonest."""
     groups = defaultdict(list)
     for _, text in sorted(zip((-counts).tolist(), texts, strict=True)):
-        groups[text.casefold()].append(text)
+        groups[_word(text)].append(text)
     chosen: dict[str, str] = {}
     for word, spellings in groups.items():
         if len(spellings) == 1:
@@ -107,6 +108,10 @@ def _one_spelling(name: str, texts: list[str], counts: Int[np.ndarray, " texts"]
             )
             warn(DataWarning(message))
     return [chosen.get(text, text) for text in texts]
+
+
+def _word(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def _is_word(text: str) -> bool:

@@ -102,7 +102,7 @@ def _with_text(
     codes, distinct = pd.factorize(column.astype("string"))
     texts, odd = distinct.tolist(), column[text]
     remark = None
-    if continuous or len(numbers) >= len(odd):
+    if continuous or _mainly_numbers(numbers, odd):
         example = f"{str(odd.iloc[0])[:40]!r} in row {odd.index[0]}"
         if not continuous and (_identifies(name, numbers) or _numbers_groups(numbers)):
             reason = f"looks like an identifier, such as {example}"
@@ -123,6 +123,15 @@ def _with_text(
     order = sorted(range(count), key=lambda code: (texts[code].casefold(), texts[code]))
     places = np.append(np.argsort(order), np.nan)[codes]
     return Column(places, tuple(texts[code] for code in order), remark=remark)
+
+
+def _mainly_numbers(numbers: Numbers, texts: pd.Series) -> bool:
+    """Many fractions are measurements, and whole numbers among many different texts are codes."""
+    if not _whole(numbers) and len(pd.unique(numbers)) > _LEAST_DISTINCT:
+        return True
+    return len(numbers) >= len(texts) and texts.nunique() <= max(
+        MOST_CODED_LEVELS, len(numbers) / 10
+    )
 
 
 def _left_out(

@@ -12,16 +12,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._display import Report, Reported
 from jaxdag._errors import InputError, check_positive
 
 Block = Float[np.ndarray, "draws some ..."]
+Places = tuple[Int[np.ndarray, " rows"], ...]
 
 _MOST_KEPT = 2**23
 """Up to this many numbers are kept between summaries."""
-
-_SHOWN = 15
 
 
 class Standing(NamedTuple):
@@ -37,7 +37,7 @@ class Standing(NamedTuple):
         return [f"{fault}: see the posterior's diagnostics." for fault in faults]
 
 
-class Estimates(abc.ABC):
+class Estimates(Reported):
     """Draws of an array of quantities.
 
     Attributes:
@@ -87,17 +87,32 @@ class Estimates(abc.ABC):
         """All the draws. Unlike the summaries, they take memory in proportion to their number."""
         return jnp.concatenate([jnp.asarray(block) for block in self._blocks()], axis=1)
 
-    @abc.abstractmethod
     def table(self, level: float = 0.9) -> pd.DataFrame:
-        """The summaries, with a row for each quantity."""
+        """The labels and summaries of each quantity. The effects likeliest to exist come first."""
+        labels, places = self._rows()
+        return labels.assign(**{name: own[places] for name, own in self._columns(level).items()})
 
-    def __repr__(self) -> str:
-        table = self.table()
-        lines = self._standing.notes()
-        lines.append(table.head(_SHOWN).to_string(index=False, float_format="{:.4g}".format))
-        if len(table) > _SHOWN:
-            lines.append(f"... and {len(table) - _SHOWN:,} more rows in table().")
-        return "\n".join(lines)
+    @abc.abstractmethod
+    def _rows(self) -> tuple[pd.DataFrame, Places]:
+        """The labels of the table's rows, and where those quantities are."""
+
+    def _leading(self, count: int) -> tuple[pd.DataFrame, Float[np.ndarray, "draws count"]]:
+        """The labels and the draws of the table's first rows."""
+        labels, places = self._rows()
+        first, *rest = (own[:count] for own in places)
+        found, start = {}, 0
+        for block in self._blocks():
+            for row in np.flatnonzero((start <= first) & (first < start + block.shape[1])):
+                found[row] = block[:, first[row] - start, *(own[row] for own in rest)].copy()
+            start += block.shape[1]
+        return labels[:count], np.transpose([found[row] for row in sorted(found)])
+
+    def _report(
+        self, table: pd.DataFrame | None = None, most: int = 15, rest: str = "table()"
+    ) -> Report:
+        table, doubts = self.table() if table is None else table, self._standing.notes()
+        notes = [f"... and {len(table) - most:,} more rows in {rest}."] * (len(table) > most)
+        return Report(heading=doubts, table=table[:most], notes=notes, number="{:.4g}", alarm=True)
 
     def _columns(self, level: float) -> dict[str, Float[np.ndarray, "*shape"]]:
         lower, upper = self._interval(level, nonzero=False)
@@ -111,10 +126,7 @@ class Estimates(abc.ABC):
         }
 
     def _interval(self, level: float, nonzero: bool) -> Float[np.ndarray, "2 *shape"]:
-        check_positive("level", level)
-        if level >= 1:
-            raise InputError(f"level must be below 1, such as 0.9, not {level!r}.")
-        shares = (1 - level) / 2, (1 + level) / 2
+        shares = tails(level)
         blocks = (np.where(nonzero & (own == 0), np.nan, own) for own in self._blocks())
         return np.concatenate([_quantiles(block, shares) for block in blocks], axis=1)
 
@@ -139,19 +151,14 @@ class Effects(Estimates):
         super().__init__(_blocks, _standing)
         (self.causes, self.outcomes), self._distinct = _labels, _distinct
 
-    def table(self, level: float = 0.9) -> pd.DataFrame:
-        """The summaries of each `cause` and `outcome`. Those likeliest to be linked come first."""
-        cause, outcome = pairs = np.nonzero(self._distinct)
+    def _rows(self) -> tuple[pd.DataFrame, Places]:
+        order = np.argsort(-self._nonzero[self._distinct], kind="stable")
+        cause, outcome = np.argwhere(self._distinct)[order].T
         labels = {
             "cause": np.array(self.causes)[cause],
             "outcome": np.array(self.outcomes)[outcome],
         }
-        table = pd.DataFrame(
-            labels | {name: own[pairs] for name, own in self._columns(level).items()}
-        )
-        return table.sort_values(
-            "probability_nonzero", ascending=False, kind="stable", ignore_index=True
-        )
+        return pd.DataFrame(labels), (cause, outcome)
 
 
 class Outcomes(Estimates):
@@ -165,9 +172,16 @@ class Outcomes(Estimates):
         super().__init__(functools.partial(iter, [_draws]), _standing)
         self.outcomes = _labels
 
-    def table(self, level: float = 0.9) -> pd.DataFrame:
-        """The summaries of each `outcome`."""
-        return pd.DataFrame({"outcome": self.outcomes, **self._columns(level)})
+    def _rows(self) -> tuple[pd.DataFrame, Places]:
+        return pd.DataFrame({"outcome": self.outcomes}), (np.arange(len(self.outcomes)),)
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The quantiles at which a central interval ends."""
+    check_positive("level", level)
+    if level >= 1:
+        raise InputError(f"level must be below 1, such as 0.9, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
 
 
 def _quantiles(block: Block, shares: tuple[float, ...]) -> Float[np.ndarray, "shares some ..."]:

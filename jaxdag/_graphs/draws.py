@@ -75,6 +75,16 @@ class Draws:
         each = (counts[start + own] for start, own in zip(self.first, self.choices.T, strict=False))
         return sum(each, np.zeros(len(self), int))
 
+    def has_edges(
+        self, parents: Int[np.ndarray, " edges"], children: Int[np.ndarray, " edges"]
+    ) -> Bool[np.ndarray, "draws edges"]:
+        """Whether each draw has each of some edges."""
+        found = np.zeros((len(parents), len(self)), bool)
+        for row, u, v in zip(found, parents, children, strict=True):
+            holding = (self.families[self.first[v] : self.first[v + 1]] == u).any(axis=1)
+            row[:] = holding[self.choices[:, v]]
+        return found.T
+
     def upstream(self, nodes: Sequence[int], cut: Collection[int]) -> Bool[np.ndarray, "draws n"]:
         """Some nodes and their ancestors, once the edges into the `cut` nodes are gone."""
         n = self.choices.shape[1]

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxdag._mcmc.sampler import Sampler
+from jaxdag._archive import Record
+from jaxdag._mcmc.sampler import Sampler, State
 from jaxdag._mcmc.tempering import Ladder, coupled_step
 from jaxdag._runtime import parallel_map, workers
 from jaxdag._tables.space import Space
@@ -64,6 +65,17 @@ class Chains:
         self._states = [states for states, _ in results]
         draws, latest, rates = map(np.concatenate, zip(*(out for _, out in results), strict=True))
         return Chunk(draws.swapaxes(0, 1), latest, rates.mean(axis=0, dtype=np.float64))
+
+    def record(self) -> Record:
+        """The states of all groups, however they are shared among cores."""
+        states = jax.tree.map(lambda *batches: np.concatenate(batches), *self._states)
+        return {"sweeps": self.sweeps, **states._asdict()}
+
+    def restore(self, record: Record) -> None:
+        """Go to the states of a `record`."""
+        parts = (np.split(record[name], len(self._states)) for name in State._fields)
+        self._states = jax.device_put(list(map(State, *parts)))
+        self.sweeps = record["sweeps"]
 
 
 @functools.partial(jax.jit, static_argnames="batches")

@@ -4,29 +4,30 @@ A round starts every chain afresh at random, cools it slowly and tunes the ladde
 ask for other candidates, another round follows with those. Otherwise nothing adapts any more, and
 the chains run until the standard errors are small and the groups agree.
 
-The clock is only compared with limits, so a run that meets none depends on the key alone.
+The clock is only compared with limits, so a run that meets none depends on the key alone. A
+checkpoint holds only states that such a run passes through: it is closed before the clock cuts
+anything short.
 """
 
 import dataclasses
-import math
-import time
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxdag._archive import Record
+from jaxdag._clock import Clock
 from jaxdag._graphs.draws import Draws
-from jaxdag._mcmc.chains import Chains, Chunk
+from jaxdag._mcmc.checkpoint import Checkpoint
 from jaxdag._mcmc.convergence import LARGEST_RHAT, Estimate
+from jaxdag._mcmc.round import Round
 from jaxdag._mcmc.sampler import Sampler
-from jaxdag._mcmc.tempering import Ladder, adapt_ladder, first_ladder
-from jaxdag._mcmc.trace import Trace
+from jaxdag._mcmc.tempering import Ladder
 from jaxdag._tables.candidates import OUTSIDE_TOLERANCES, Candidates
+from jaxdag._tables.scorer import Scorer
 from jaxdag._tables.tables import Tables
 
-_COOLING_CHUNKS = 10
-_TUNING_CHUNKS = 8
 _MOST_ROUNDS = 12
 
 MARGIN = 0.8
@@ -55,102 +56,128 @@ class Run:
     sweeps: int
 
 
-@dataclasses.dataclass(frozen=True)
 class Driver:
-    """The settings of a run. `deadline` is on the clock of `time.monotonic`."""
+    """One run, from its start or from the checkpoint's state."""
 
-    sampler: Sampler
-    tolerance: float
-    deadline: float
-    progress: Progress
+    def __init__(
+        self,
+        sampler: Sampler,
+        scorer: Scorer,
+        key: PRNGKeyArray,
+        tolerance: float,
+        clock: Clock,
+        checkpoint: Checkpoint,
+        progress: Progress,
+    ) -> None:
+        self._sampler, self._key, self._tolerance = sampler, key, tolerance
+        self._clock, self._checkpoint, self._progress = clock, checkpoint, progress
+        # A run that cannot be taken up again keeps half of its time for sampling.
+        self._refining_share = 1 if checkpoint else 0.5
+        state = checkpoint.state
+        self._candidates = Candidates(scorer, tolerance, state and state["candidates"])
+        self._rounds = state["rounds"] - 1 if state else 0
+        self._start_round()
+        if state:
+            if not np.allclose(state["best_scores"], self._best_scores(), rtol=1e-9, atol=1e-6):
+                raise checkpoint.mismatch("score")
+            self._round.restore(state["round"])
+            clock.has_result = True
 
-    def run(self, candidates: Candidates, key: PRNGKeyArray) -> Run:
-        """Sample the posterior. New candidates are tried only in the first half of the time."""
-        halfway = (time.monotonic() + self.deadline) / 2
-        run, rounds = None, 0
-        while run is None:
-            rounds += 1
-            self.progress(f"warm-up, round {rounds}", 0)
-            final = candidates.complete or rounds >= _MOST_ROUNDS
-            own_key = jax.random.fold_in(key, rounds)
-            run = self._round(candidates, own_key, refine_until=-math.inf if final else halfway)
-        return run
+    def run(self) -> Run:
+        """Sample the posterior."""
+        while True:
+            if (self._round.trace.parts or self._warm_up()) and (run := self._sample()):
+                return run
+            self._start_round()
 
-    def _round(self, candidates: Candidates, key: PRNGKeyArray, refine_until: float) -> Run | None:
-        """A finished run, or `None` if the candidates have changed."""
-        tables = candidates.tables
-        space = candidates.space(self.sampler._queries)
-        chains = Chains(self.sampler, key, space, tables.required)
-        ladder, chunks = self._warm_up(chains, tables)
-        heated = tables.decode(chunks[-1].latest[:, -1])
-        refining = time.monotonic() < refine_until
-        if refining or candidates.narrow:
-            pilot = tables.decode(_by_group(np.concatenate([chunk.draws for chunk in chunks])))
-            outside = candidates.outside(pilot[pilot.spaced(_PROBES)])
-            if refining and candidates.refine(pilot, outside, heated, 1.5 * self.tolerance):
-                return None
-            if candidates.narrow:
-                candidates.widen(pilot, outside)
-                return None
+    def _start_round(self) -> None:
+        self._rounds += 1
+        self._progress(f"warm-up, round {self._rounds}", 0)
+        key = jax.random.fold_in(self._key, self._rounds)
+        self._round = Round(self._sampler, key, self._candidates, self._tolerance)
 
-        trace, swap_rates = self._sample(chains, ladder, tables)
-        codes = _by_group(trace.draws())
-        draws = tables.decode(codes)
+    def _warm_up(self) -> bool:
+        """Returns whether the candidates have stayed as they were."""
+        own, candidates = self._round, self._candidates
+        while not own.warm:
+            own.warm_up()
+            self._clock.has_result = True
+            self._checkpoint.save(self._state)
+            if not own.warm and self._cut_short():
+                break
+        refining = self._may_refine()
+        if not (refining or candidates.narrow):
+            return True
+        pilot, heated = map(own.tables.decode, [_by_group(np.concatenate(own.pilot)), own.heated])
+        outside = candidates.outside(pilot[pilot.spaced(_PROBES)])
+        if refining and candidates.refine(pilot, outside, heated, 1.5 * self._tolerance):
+            return False
+        if candidates.narrow:
+            candidates.widen(pilot, outside)
+            return False
+        return True
+
+    def _sample(self) -> Run | None:
+        """A finished run, or `None` if its draws have changed the candidates."""
+        own, candidates = self._round, self._candidates
+        while not self._accurate():
+            own.sample()
+            self._checkpoint.save(self._state)
+            if own.trace.parts >= 1 and self._clock.late():
+                break
+        self._checkpoint.save(self._state, now=True)
+        codes = _by_group(own.trace.draws())
+        draws = own.tables.decode(codes)
         outside = candidates.outside(draws[draws.spaced(2 * _PROBES)])
         # Starting again is dear, so it takes a large gain, or any if the result would not pass.
-        matters = OUTSIDE_TOLERANCES * self.tolerance
-        least_gain = self.tolerance / 2 if outside.steady.max() > matters else matters
-        if time.monotonic() < refine_until and candidates.refine(
-            draws, outside, heated, least_gain
-        ):
+        matters = OUTSIDE_TOLERANCES * self._tolerance
+        least_gain = self._tolerance / 2 if outside.steady.max() > matters else matters
+        heated = own.tables.decode(own.heated)
+        if self._may_refine() and candidates.refine(draws, outside, heated, least_gain):
             return None
-        edges, log_score = trace.estimates()
+        edges, log_score = own.trace.estimates()
         return Run(
-            tables=tables,
+            tables=own.tables,
             draws=draws,
-            log_scores=tables.log_scores(codes),
+            log_scores=own.tables.log_scores(codes),
             edges=edges,
             log_score=log_score,
             outside=outside.steady,
-            ladder=ladder,
-            swap_rates=swap_rates,
-            sweeps=chains.sweeps,
+            ladder=own.ladder,
+            swap_rates=np.mean(own.swap_rates, axis=0),
+            sweeps=own.chains.sweeps,
         )
 
-    def _warm_up(self, chains: Chains, tables: Tables) -> tuple[Ladder, list[Chunk]]:
-        """Cool from where the data hardly matter, then tune. Returns the last chunks too."""
-        ladder = first_ladder(self.sampler)
-        for scale in np.geomspace(5 / max(tables.spread, 10), 1, _COOLING_CHUNKS):
-            if not self._late():
-                chains.advance(scale * ladder)
-        chunks: list[Chunk] = []
-        while not chunks or (len(chunks) < _TUNING_CHUNKS and not self._late()):
-            chunks.append(chains.advance(ladder))
-            if self.sampler.ladder == "adaptive":
-                ladder = adapt_ladder(ladder, chunks[-1].swap_rates)
-        return ladder, chunks[len(chunks) // 2 :]
+    def _accurate(self) -> bool:
+        trace, target = self._round.trace, MARGIN * self._tolerance
+        if trace.parts < 2 or not trace.parts.is_integer():
+            return False
+        edges, log_score = trace.estimates()
+        error, rhat = edges.mcse.max(), max(edges.rhat.max(), log_score.rhat.max())
+        done = (target / max(error, target)) ** 2
+        self._progress(f"standard error {error:.4f}, R-hat {rhat:.2f}", done)
+        return bool(error <= target and rhat <= LARGEST_RHAT)
 
-    def _sample(
-        self, chains: Chains, ladder: Ladder, tables: Tables
-    ) -> tuple[Trace, Float[np.ndarray, " temperatures-1"]]:
-        # Independent draws would need a tenth as many.
-        trace = Trace(tables, least=2.5 / self.tolerance**2)
-        target, swap_rates = MARGIN * self.tolerance, []
-        while trace.parts < 1 or not self._late():
-            chunk = chains.advance(ladder, trace.thinning)
-            trace.append(chunk.draws)
-            swap_rates.append(chunk.swap_rates)
-            if trace.parts >= 2 and trace.parts.is_integer():
-                edges, log_score = trace.estimates()
-                error, rhat = edges.mcse.max(), max(edges.rhat.max(), log_score.rhat.max())
-                done = (target / max(error, target)) ** 2
-                self.progress(f"standard error {error:.4f}, R-hat {rhat:.2f}", done)
-                if error <= target and rhat <= LARGEST_RHAT:
-                    break
-        return trace, np.mean(swap_rates, axis=0)
+    def _may_refine(self) -> bool:
+        final = self._candidates.complete or self._rounds >= _MOST_ROUNDS
+        return not (final or self._cut_short(self._refining_share))
 
-    def _late(self) -> bool:
-        return time.monotonic() >= self.deadline
+    def _cut_short(self, share: float = 1) -> bool:
+        if late := self._clock.late(share):
+            self._checkpoint.close(self._state)
+        return late
+
+    def _state(self) -> Record:
+        return {
+            "rounds": self._rounds,
+            "candidates": self._candidates.record(),
+            "round": self._round.record(),
+            "best_scores": self._best_scores(),
+        }
+
+    def _best_scores(self) -> Float[np.ndarray, " n"]:
+        """They show a change that the settings do not, as in the function of a custom score."""
+        return np.array([own.max() for own in self._round.tables.weights])
 
 
 def _by_group(draws: Int[np.ndarray, "time groups n"]) -> Int[np.ndarray, "groups*time n"]:

@@ -40,7 +40,8 @@ def sheet_as_csv(raw: bytes, source: str, sheet: str | int | None) -> bytes:
                 f"Choose one, as with {option('sheet', tables[0])}."
             )
         sheet = tables[0] if tables else 0
-    chosen = dict[str | int, str](enumerate(sheets)).get(sheet, str(sheet))
+    chosen = {str(place): name for place, name in enumerate(sheets)}.get(str(sheet), str(sheet))
+    chosen = sheet if sheet in sheets else chosen
     if chosen not in sheets:
         raise InputError(f"{source} has no sheet {sheet!r}. {suggest(sheet, sheets)}")
     text = io.StringIO()

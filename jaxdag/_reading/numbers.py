@@ -18,7 +18,12 @@ Cells = pd.Series
 """Distinct texts of one column, stripped, with none that means a missing value."""
 
 _GROUPS = {".": ",", ",": "."}
-_CURRENCY = "[$\N{EURO SIGN}\N{POUND SIGN}\N{YEN SIGN}]"
+_DRESS = [
+    (" ?[$\N{EURO SIGN}\N{POUND SIGN}\N{YEN SIGN}] ?| ?%$", ""),
+    ("\N{MINUS SIGN}", "-"),
+    (r"^\((.*)\)$", r"-\1"),  # As accountants write a debt.
+    (r"^(.*[.,][0-9]+)-$", r"-\1"),
+]
 _APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
 
 
@@ -36,8 +41,9 @@ _BOTH_WAYS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 
 def is_number(cell: str) -> bool:
     """Whether a text is a number in any of the forms."""
-    bare = re.sub(rf"{_CURRENCY}|%$|^\(|\)$", "", " ".join(cell.split())).strip()
-    return bool(_EITHER.fullmatch(bare.replace("\N{MINUS SIGN}", "-")))
+    for form, plain in _DRESS:
+        cell = re.sub(form, plain, cell)
+    return bool(_EITHER.fullmatch(cell))
 
 
 def decimal_mark(columns: Iterable[Cells]) -> str | None:
@@ -74,6 +80,6 @@ def as_numbers(cells: Cells, decimal: str) -> Float[np.ndarray, " cells"]:
 
 
 def _bare(cells: Cells) -> Cells:
-    cells = cells.str.replace(rf" ?{_CURRENCY} ?| ?%$", "", regex=True)
-    cells = cells.str.replace("\N{MINUS SIGN}", "-")
-    return cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)  # As accountants write it.
+    for form, plain in _DRESS:
+        cells = cells.str.replace(form, plain, regex=True)
+    return cells

@@ -100,6 +100,11 @@ def _legacy(raw: bytes, source: str) -> str:
     """A code page leaves no mark, so this is a guess, with a warning. No number depends on it."""
     if b"\0" in raw:
         return "\0"
+    text = raw.decode(errors="replace")
+    if 0 < 4 * text.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", text)):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        warn(DataWarning(f"{source} is UTF-8 but for a stray byte on line {line}. Correct it."))
+        return text
     words = [word.group() for word in re.finditer(rb"[ -~]{0,12}[\x80-\xff]+[!-~]{0,12}", raw)]
     foreign = b"\n".join(dict.fromkeys(words))[:_SAMPLE]
     encoding = "cp1252"

@@ -34,7 +34,8 @@ class Diagnostics:
         ladder: The inverse temperatures of a group's chains.
         swap_rates: How often each pair of neighbours on the ladder accepted a swap.
         sweeps: How many sweeps each chain made since its start.
-        seconds: The wall time of the fit, compilation included.
+        seconds: The wall time of the call to `fit`, compilation included.
+        interrupted: Whether Ctrl-C ended the run.
     """
 
     names: tuple[str, ...]
@@ -50,6 +51,7 @@ class Diagnostics:
     swap_rates: Float[np.ndarray, " temperatures-1"]
     sweeps: int
     seconds: float
+    interrupted: bool = False
 
     @property
     def converged(self) -> bool:
@@ -120,6 +122,12 @@ class Diagnostics:
 
     def _warnings(self) -> list[UserWarning]:
         found: list[UserWarning] = []
+        if self.interrupted:
+            message = (
+                "The run was interrupted, so this is only what it had by then. Do not rely on it. "
+                "With a checkpoint, the same call goes on from there."
+            )
+            return [ConvergenceWarning(message)]
         if not self.max_rhat <= LARGEST_RHAT:
             more = max(2 * len(self.ladder), 8)
             about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"

@@ -1,6 +1,5 @@
 """The posterior over DAGs, and the summaries that are read from its draws."""
 
-import dataclasses
 import functools
 from collections.abc import Hashable
 from typing import Any
@@ -10,20 +9,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._archive import Record, write_archive
 from jaxdag._data.columns import Names, index_of
 from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
+from jaxdag._display import Report, Reported
 from jaxdag._effects import predictive
 from jaxdag._effects.network import Networks
 from jaxdag._effects.parameters import Parameters, Setting
 from jaxdag._effects.summaries import Effects, Outcomes, Standing
 from jaxdag._errors import ConvergenceWarning, InputError, check_count, warn
+from jaxdag._export.arviz import inference_data
+from jaxdag._export.diagram import Diagram
+from jaxdag._export.graphs import Exportable
+from jaxdag._files import PathLike
 from jaxdag._graphs.dag import adjacency, ancestry, cpdag
 from jaxdag._graphs.draws import Draws
 from jaxdag._random import Key, as_generator, as_key
 from jaxdag._results.diagnostics import Diagnostics
+from jaxdag._results.exact import Exact
 from jaxdag._results.scored import FrequentDAG, ScoredDAG
+from jaxdag._results.subject import Subject
 from jaxdag._results.traces import Traces
 from jaxdag._scores.conjugate import Conjugate
 
@@ -32,44 +39,18 @@ _SUMMARY_EDGES = 15
 _PREDICTING_DAGS = 4096
 """New rows come from at most this many of the draws, chosen at random."""
 
-_LEAST_PROBABILITY = 1e-8
-"""An exact result keeps the parent sets that are at least this likely."""
-
-Weighted = tuple[Int[np.ndarray, " sets"], Float[np.ndarray, " sets"]]
+_SHOWN_CLASSES = 2000
+"""A diagram tells the decided directions from this many draws."""
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Exact:
-    """What exact inference knows without draws. Parent sets are bitmasks over all nodes."""
-
-    edges: Float[np.ndarray, "n n"]
-    ancestors: Float[np.ndarray, "n n"]
-    parent_sets: list[Weighted]
-    best: ScoredDAG
-    log_evidence: float
-
-    @staticmethod
-    def likely(probabilities: Float[np.ndarray, "n 2**n"]) -> list[Weighted]:
-        """The sets worth keeping, and their probabilities."""
-        kept = [np.flatnonzero(own >= _LEAST_PROBABILITY).astype(np.int32) for own in probabilities]
-        return [(sets, own[sets]) for sets, own in zip(kept, probabilities, strict=True)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Subject:
-    """What a posterior is of: in words, its experiments as regimes, and any parameters."""
-
-    description: str
-    regimes: Int[np.ndarray, " n"]
-    conjugate: Conjugate | None
-
-
-class Posterior:
+class Posterior(Reported, Exportable):
     """The result of `fit`, which is the way to make one. Matrices follow the order of `names`.
 
     Attributes:
         names: The variables, in the order of the data's columns.
         diagnostics: Whether the result has converged, and how accurate it is.
+        settings: What `fit` worked with, as plain values: the version, a digest of the data, the
+            key, the model and the method.
     """
 
     def __init__(
@@ -80,10 +61,11 @@ class Posterior:
         _diagnostics: Diagnostics,
         _chains: int,
         _subject: Subject,
+        _settings: Record,
         _exact: Exact | None = None,
     ) -> None:
         self.names: tuple[str, ...] = _diagnostics.names
-        self.diagnostics = _diagnostics
+        self.diagnostics, self.settings = _diagnostics, _settings
         self._draws, self._log_scores, self._chains = _draws, _log_scores, _chains
         self._subject, self._exact = _subject, _exact
         self._edges = _exact.edges if _exact else _draws.edge_frequencies()
@@ -261,23 +243,69 @@ class Posterior:
 
     def summary(self) -> str:
         """The diagnostics, the model and the likeliest edges, as text."""
-        lines = [
-            repr(self.diagnostics),
-            "",
-            f"{self._subject.description}; {self.num_draws:,} DAGs drawn.",
-        ]
-        edges = self.edges().query("probability >= 0.1")
-        if edges.empty:
-            return "\n".join([*lines, "No edge has a probability of 0.1 or more."])
-        lines.append(
-            edges.head(_SUMMARY_EDGES).to_string(index=False, float_format="{:.3f}".format)
-        )
-        if len(edges) > _SUMMARY_EDGES:
-            lines.append(f"... and {len(edges) - _SUMMARY_EDGES} more edges of 0.1 or more.")
-        return "\n".join(lines)
+        return self._report().text()
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def save(self, path: PathLike) -> None:
+        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        record = {
+            "settings": self.settings,
+            "diagnostics": vars(self.diagnostics),
+            "chains": self._chains,
+            "draws": vars(self._draws),
+            "log_scores": self._log_scores,
+            "subject": self._subject.record(),
+            "exact": self._exact and self._exact.record(),
+        }
+        write_archive(path, "posterior", record)
+
+    def to_arviz(self) -> Any:
+        """The chains for ArviZ: each draw's `log_score` and `size`, and whether it has each `edge`.
+
+        Only the edges with a probability from 0.01 to 0.99 are there.
+        """
+        return inference_data(self.names, self._draws, self._log_scores, self._chains)
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Posterior":
+        names = tuple(record["diagnostics"]["names"])
+        return cls(
+            _draws=Draws(**record["draws"]),
+            _log_scores=record["log_scores"],
+            _diagnostics=Diagnostics(**record["diagnostics"] | {"names": names}),
+            _chains=record["chains"],
+            _subject=Subject.restored(record["subject"], names),
+            _settings=record["settings"],
+            _exact=record["exact"] and Exact.restored(record["exact"]),
+        )
+
+    def _report(self) -> Report:
+        edges = self.edges().query("probability >= 0.1")
+        notes = ["No edge has a probability of 0.1 or more."] if edges.empty else []
+        if len(edges) > _SUMMARY_EDGES:
+            notes.append(f"... and {len(edges) - _SUMMARY_EDGES} more edges of 0.1 or more.")
+        model = f"{self._subject.description}; {self.num_draws:,} DAGs drawn."
+        return Report(
+            heading=[*repr(self.diagnostics).split("\n"), "", model],
+            table=edges.head(_SUMMARY_EDGES),
+            notes=notes,
+            alarm=not self.diagnostics.converged,
+        )
+
+    def _diagram(self, threshold: float | None) -> Diagram:
+        least = 0.5 if threshold is None else threshold
+        return Diagram.of_posterior(self.names, self._edges, self._compelled, least)
+
+    @property
+    def _standing(self) -> Standing:
+        return Standing(self.diagnostics.converged, self.diagnostics.bias)
+
+    @functools.cached_property
+    def _compelled(self) -> Float[np.ndarray, "n n"]:
+        """The chance, given a link, that all DAGs of the class have it in this direction."""
+        draws = self._draws[self._spaced(_SHOWN_CLASSES)]
+        links = (own := draws.edge_frequencies()) + own.T
+        compelled = links - draws.frequencies(cpdag, regimes=self._subject.regimes).T
+        return np.divide(compelled, links, out=np.zeros_like(links), where=links > 0)
 
     @functools.cached_property
     def _ancestors(self) -> Float[np.ndarray, "n n"]:
@@ -298,10 +326,7 @@ class Posterior:
     def _parameters(self, count: int, key: Key) -> Parameters:
         check_count("count", count, least=1)
         networks = Networks(self._conjugate(), self._draws.spread(count), as_key(key))
-        return Parameters(
-            _networks=networks,
-            _standing=Standing(self.diagnostics.converged, self.diagnostics.bias),
-        )
+        return Parameters(_networks=networks, _standing=self._standing)
 
     def _conjugate(self) -> Conjugate:
         if not self._subject.conjugate:

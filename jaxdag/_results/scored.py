@@ -1,14 +1,21 @@
 """Results that are one DAG."""
 
 import dataclasses
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool
 
+from jaxdag._archive import Record, write_archive
+from jaxdag._export.diagram import Diagram
+from jaxdag._export.graphs import Exportable
+from jaxdag._files import PathLike
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ScoredDAG:
+class ScoredDAG(Exportable):
     """One DAG.
 
     Attributes:
@@ -31,6 +38,19 @@ class ScoredDAG:
             f"A DAG with {int(np.sum(self.adjacency))} edges on {len(self.names)} variables, "
             f"and a log score of {self.log_score:.2f}."
         )
+
+    def _diagram(self, threshold: float | None) -> Diagram:
+        return Diagram.of_graph(self.names, np.asarray(self.adjacency))
+
+    def _record(self) -> Record:
+        return dict(vars(self))
+
+    @classmethod
+    def _restored(cls, record: Record) -> Self:
+        fields: Record = record | {"names": tuple(record["names"])}
+        for name in fields.keys() & {"adjacency", "candidates"}:
+            fields[name] = jnp.asarray(fields[name])
+        return cls(**fields)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -66,14 +86,26 @@ class SearchResult(ScoredDAG):
         optimal: Whether it is proved the best DAG that the knowledge and the space allow.
         converged: Whether the search ended because it found nothing better, and not for time.
         rounds: Each round of the order search, first to last. The exact method has none.
+        settings: As in a `Posterior`.
     """
 
     optimal: bool
     converged: bool
     rounds: tuple[SearchRound, ...]
+    settings: Record
+
+    def save(self, path: PathLike) -> None:
+        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        rounds = [own._record() for own in self.rounds]
+        write_archive(path, "search", self._record() | {"rounds": rounds})
+
+    @classmethod
+    def _restored(cls, record: Record) -> Self:
+        rounds = tuple(map(SearchRound._restored, record["rounds"]))
+        return super()._restored(record | {"rounds": rounds})
 
     def __repr__(self) -> str:
         if self.optimal:
             return f"{super().__repr__()} No allowed DAG scores higher."
-        ending = "a better one may exist" if self.converged else "NOT CONVERGED: time ran out"
+        ending = "a better one may exist" if self.converged else "NOT CONVERGED: it was cut short"
         return f"{super().__repr__()} It is the best of {len(self.rounds)} rounds; {ending}."

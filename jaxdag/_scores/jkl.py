@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import IO
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,7 +47,7 @@ def read_jkl(path: str | os.PathLike[str]) -> ScoreTable:
 
 
 def write_block(
-    file: TextIO,
+    file: IO[str],
     names: tuple[str, ...],
     node: int,
     sets: Int[np.ndarray, "sets width"],

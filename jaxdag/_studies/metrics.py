@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxdag._data.columns import Names
 from jaxdag._errors import InputError, check_choice, check_positive
-from jaxdag._graphs.matrices import cpdag, is_acyclic
+from jaxdag._graphs.matrices import Graph, cpdag, is_acyclic
 from jaxdag._results.posterior import Posterior
 from jaxdag._studies.graphs import (
     GraphLike,
@@ -65,32 +65,9 @@ def compare(
         threshold: An edge is found if its probability is above this.
         targets: The experiments that narrow the classes, as in `cpdag`. A posterior has its own.
     """
-    check_choice("by", by, ["cpdag", "dag", "skeleton"])
-    check_positive("threshold", threshold)
-    true = as_dag(truth, "truth", names_of(estimate))
-    names = names_of(estimate) or names_or_numbers(truth, len(true))
-    regimes = as_regimes(targets, names)
-    if isinstance(estimate, Posterior):
-        if targets is not None:
-            raise InputError("A posterior knows its own experiments. Leave targets out.")
-        regimes = estimate._subject.regimes
-        estimate = (
-            estimate.cpdag_probabilities() if by == "cpdag" else estimate.edge_probabilities()
-        )
-    scores, counted = as_square(estimate, "estimate"), ~np.eye(len(true), dtype=bool)
-    if scores.min() < 0 or scores.max() > 1 + 1e-6:
-        raise InputError("estimate must hold probabilities. For coefficients, give estimate != 0.")
-    if scores.shape != true.shape:
-        raise InputError(
-            f"The estimate has {len(scores)} variables and the truth {len(true)}. "
-            "Give the same ones."
-        )
-    if by == "skeleton":
-        true, scores, counted = true | true.T, np.minimum(scores + scores.T, 1), np.triu(counted)
-    elif by == "cpdag":
-        true = cpdag(true, regimes)
-        if np.isin(scores, [0, 1]).all() and is_acyclic(scores > 0):
-            scores = cpdag(scores > 0, regimes).astype(float)
+    _, scores, true = side_by_side(estimate, truth, by, threshold, targets)
+    counted = ~np.eye(len(true), dtype=bool)
+    counted = np.triu(counted) if by == "skeleton" else counted
     wrong = ((scores > threshold) != true) & counted
     labels, scores = true[counted], scores[counted]
     hits, misses = (int((scores[own] > threshold).sum()) for own in (labels, ~labels))
@@ -104,6 +81,43 @@ def compare(
         auroc=auroc,
         auprc=auprc,
     )
+
+
+def side_by_side(
+    estimate: Posterior | GraphLike,
+    truth: GraphLike,
+    by: str,
+    threshold: float,
+    targets: Iterable[Names] | None,
+) -> tuple[tuple[str, ...], Float[np.ndarray, "n n"], Graph]:
+    """From the arguments of `compare`: the names, each edge's score, and whether it is true."""
+    check_choice("by", by, ["cpdag", "dag", "skeleton"])
+    check_positive("threshold", threshold)
+    true = as_dag(truth, "truth", names_of(estimate))
+    names = names_of(estimate) or names_or_numbers(truth, len(true))
+    regimes = as_regimes(targets, names)
+    if isinstance(estimate, Posterior):
+        if targets is not None:
+            raise InputError("A posterior knows its own experiments. Leave targets out.")
+        regimes = estimate._subject.regimes
+        estimate = (
+            estimate.cpdag_probabilities() if by == "cpdag" else estimate.edge_probabilities()
+        )
+    scores = as_square(estimate, "estimate")
+    if scores.min() < 0 or scores.max() > 1 + 1e-6:
+        raise InputError("estimate must hold probabilities. For coefficients, give estimate != 0.")
+    if scores.shape != true.shape:
+        raise InputError(
+            f"The estimate has {len(scores)} variables and the truth {len(true)}. "
+            "Give the same ones."
+        )
+    if by == "skeleton":
+        true, scores = true | true.T, np.minimum(scores + scores.T, 1)
+    elif by == "cpdag":
+        true = cpdag(true, regimes)
+        if np.isin(scores, [0, 1]).all() and is_acyclic(scores > 0):
+            scores = cpdag(scores > 0, regimes).astype(float)
+    return names, scores * ~np.eye(len(true), dtype=bool), true
 
 
 def _areas(labels: Bool[np.ndarray, " m"], scores: Float[np.ndarray, " m"]) -> tuple[float, float]:

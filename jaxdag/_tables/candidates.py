@@ -11,6 +11,7 @@ They are chosen in the same way, and the other sets are added once they have set
 import numpy as np
 from jaxtyping import Bool
 
+from jaxdag._archive import Record
 from jaxdag._errors import InputError
 from jaxdag._graphs.draws import Draws
 from jaxdag._graphs.matrices import parent_tuples
@@ -49,13 +50,14 @@ class Candidates:
     """The current candidates and their tables, and how much each edge has been seen to matter.
 
     `tolerance` is the accuracy asked of an edge's probability, and scales what counts as small.
+    With a `record`, it starts in that state.
 
     Attributes:
         complete: Whether the tables are final.
         narrow: Whether `widen` has yet to add the rest of the search space.
     """
 
-    def __init__(self, scorer: Scorer, tolerance: float) -> None:
+    def __init__(self, scorer: Scorer, tolerance: float, record: Record | None = None) -> None:
         self._scorer, self._tolerance = scorer, tolerance
         n, counts = len(scorer.possible), scorer.possible.sum(axis=0)
         self._budget = _budget(scorer)
@@ -72,7 +74,11 @@ class Candidates:
             check_fit(scorer, self._pinned, "candidates")
             least = np.minimum(counts, 0 if self._given else _GREEDY)
             check_size(scorer, np.maximum(self._pinned.sum(axis=0), least))
-        self._adopt(scorer.possible if self.complete else self._first_choice())
+        self._wide: tuple[Bool[np.ndarray, "n n"], Draws] | None = None
+        if record:
+            self._restore(record)
+        else:
+            self._adopt(scorer.possible if self.complete else self._first_choice())
 
     def space(self, queries: Queries = "sums") -> Space:
         """The search space. While it may change it is padded, so that its shape seldom does."""
@@ -115,8 +121,27 @@ class Candidates:
             core = core | (self.inside & (places < _GREEDY))
             if self._scorer.small < self._scorer.max_parents:
                 self._left_out = outside.steady
-        self.tables = WideTables(self._scorer, self.inside, core, draws[draws.spaced(256)])
-        self.complete, self.narrow = True, False
+        self._adopt_wide(core, draws[draws.spaced(256)])
+
+    def record(self) -> Record:
+        """What has been learnt so far. The tables follow from it."""
+        return {
+            "inside": self.inside,
+            "importance": self._importance,
+            "tried": self._tried,
+            "left_out": self._left_out,
+            "entries": self._entries,
+            "wide": self._wide and {"core": self._wide[0], "pilot": vars(self._wide[1])},
+        }
+
+    def _restore(self, record: Record) -> None:
+        self.inside, self._importance = record["inside"], record["importance"]
+        self._tried, self._left_out = record["tried"], record["left_out"]
+        self._entries = record["entries"]
+        if wide := record["wide"]:
+            self._adopt_wide(wide["core"], Draws(**wide["pilot"]))
+        else:
+            self._adopt(self.inside)
 
     def _first_choice(self) -> Bool[np.ndarray, "n n"]:
         """The greedy candidates, and as far as the budget goes those that help only together."""
@@ -149,6 +174,10 @@ class Candidates:
         self.inside = chosen
         self._tried |= chosen
         self.tables = Tables(self._scorer, parent_tuples(chosen))
+
+    def _adopt_wide(self, core: Bool[np.ndarray, "n n"], pilot: Draws) -> None:
+        self.tables, self._wide = WideTables(self._scorer, self.inside, core, pilot), (core, pilot)
+        self.complete, self.narrow = True, False
 
 
 def _budget(scorer: Scorer) -> int:

@@ -1,0 +1,92 @@
+"""The folder that a command writes to."""
+
+import argparse
+import contextlib
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jaxdag
+from jaxdag._errors import InputError, listed, warn
+from jaxdag._files import check_writable, replacing
+
+SAVED = "result.jaxdag"
+
+
+def add_destination(command: argparse.ArgumentParser, default: str = "a new FILE-results") -> None:
+    """`--out`, `--force` and `--figures`."""
+    group = command.add_argument_group("results")
+    group.add_argument("--out", type=Path, metavar="DIR", help=f"their folder (default: {default})")
+    group.add_argument("--force", action="store_true", help="replace earlier results in DIR")
+    formats, text = ["png", "pdf", "svg", "none"], "the figures' format (default: png)"
+    group.add_argument("--figures", choices=formats, default="png", help=text)
+
+
+class Destination:
+    """Where `files`, and `figures` from `jaxdag.plot`, will go. It refuses before the work."""
+
+    def __init__(
+        self, options: argparse.Namespace, files: Iterable[str], figures: Iterable[str]
+    ) -> None:
+        self._format, self._force = options.figures, options.force
+        self._figures = (
+            {} if self._format == "none" else {f"{f}.{self._format}": f for f in figures}
+        )
+        self._names, self._named = [*files, *self._figures], options.out is not None
+        stem = "data" if options.file == "-" else Path(options.file).name.lstrip(".").split(".")[0]
+        self.folder: Path = options.out.expanduser() if self._named else Path(f"{stem}-results")
+        if self._named and (taken := self._taken()):
+            raise InputError(f"{taken[0]} exists. Choose another --out, or add --force.")
+        above = [self.folder] * self._named + list(self.folder.absolute().parents)
+        check_writable(next(own for own in above if own.exists()), str(self.folder))
+        if any(
+            Path(options.file).resolve() == (self.folder / own).resolve() for own in self._names
+        ):
+            raise InputError(f"The results would replace {options.file}. Choose another --out.")
+
+    def write(self, result: Any, texts: Mapping[str, str], report: str, **drawing: Any) -> None:
+        """Write each file whole, the dearest first. The report is printed even if that fails."""
+        try:
+            self._make_folder()
+            if SAVED in self._names:
+                result.save(self.folder / SAVED)
+            for name, text in texts.items():
+                with replacing(self.folder / name) as file:
+                    file.write(text)
+            if self._figures:
+                self._draw(result, drawing)
+        finally:
+            print(report)
+        print(f"\nWrote {listed(self._names)} in {self.folder}.")
+
+    def _taken(self) -> list[Path]:
+        paths = (self.folder / name for name in self._names)
+        return [own for own in paths if own.exists() and not self._force]
+
+    def _make_folder(self) -> None:
+        """A new, numbered one if none was named, or if another run has filled it meanwhile."""
+        if (self._named or self._force) and not self._taken():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            return
+        first = self.folder.absolute() if self.folder.name in ("", "..") else self.folder
+        for number in itertools.count(1):
+            self.folder = Path(f"{first}-{number}") if number > 1 else first
+            with contextlib.suppress(FileExistsError):
+                return self.folder.mkdir()
+
+    def _draw(self, result: Any, settings: dict[str, Any]) -> None:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        with warnings.catch_warnings(record=True) as caught:
+            for name, kind in self._figures.items():
+                figure = getattr(jaxdag.plot, kind)(result, **settings)
+                dpi = min(200, 4000 / figure.get_size_inches().max(initial=0))
+                with replacing(self.folder / name, binary=True) as file:
+                    figure.savefig(file, format=self._format, dpi=max(dpi, 100))
+                plt.close(figure)
+        if any("missing from" in str(own.message) for own in caught):
+            message = "No font has all the names' letters. Install one, such as Noto Sans CJK."
+            warn(UserWarning(message))

@@ -1,0 +1,22 @@
+"""CSV that a spreadsheet opens safely."""
+
+import re
+
+import pandas as pd
+
+_FORMULA = re.compile(r"\s*(?![-+]\d+(\.\d+)?$)[-+=@]|[\t\r]")
+
+
+def as_csv(table: pd.DataFrame, names: list[str]) -> str:
+    """The table, in which the columns `names` hold variables' names."""
+    safe = table.assign(**{column: table[column].map(as_text) for column in names})
+    return safe.to_csv(index=False, float_format=_eight_digits, lineterminator="\n")
+
+
+def as_text(name: str) -> str:
+    """With an apostrophe before a name that a spreadsheet would run as a formula."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def _eight_digits(number: float) -> str:
+    return repr(float(f"{number:.8g}"))

@@ -1,0 +1,41 @@
+"""What an exact result holds besides its draws."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdag._archive import Record
+from jaxdag._results.scored import ScoredDAG
+
+_LEAST_PROBABILITY = 1e-8
+"""An exact result keeps the parent sets that are at least this likely."""
+
+Weighted = tuple[Int[np.ndarray, " sets"], Float[np.ndarray, " sets"]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Exact:
+    """What exact inference knows without draws. Parent sets are bitmasks over all nodes."""
+
+    edges: Float[np.ndarray, "n n"]
+    ancestors: Float[np.ndarray, "n n"]
+    parent_sets: list[Weighted]
+    best: ScoredDAG
+    log_evidence: float
+
+    @staticmethod
+    def likely(probabilities: Float[np.ndarray, "n 2**n"]) -> list[Weighted]:
+        """The sets worth keeping, and their probabilities."""
+        kept = [np.flatnonzero(own >= _LEAST_PROBABILITY).astype(np.int32) for own in probabilities]
+        return [(sets, own[sets]) for sets, own in zip(kept, probabilities, strict=True)]
+
+    def record(self) -> Record:
+        """As it is stored."""
+        return vars(self) | {"best": self.best._record()}
+
+    @classmethod
+    def restored(cls, record: Record) -> "Exact":
+        """From its `record`."""
+        fields: Record = record | {"best": ScoredDAG._restored(record["best"])}
+        return cls(**fields)
