@@ -1,0 +1,121 @@
+"""A result as a graph, and beside a known one."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from jaxdag._ancestral.graph import MixedGraph, MixedLike
+from jaxdag._data.columns import Names
+from jaxdag._export.diagram import Diagram
+from jaxdag._export.graphs import Exportable
+from jaxdag._graphs.mixed import ARROW, CIRCLE, TAIL
+from jaxdag._results.posterior import Posterior
+from jaxdag._results.scored import SearchResult
+from jaxdag._studies.metrics import side_by_side
+from jaxdag.plot._canvas import BLUE, GREY, INK, ORANGE, RED, plain_text
+from jaxdag.plot._drawing import MOST_LABELLED, Stroke, draw
+
+_DASHED, _DOTTED = (0, (3, 2)), (0, (1, 1.5))
+
+_MEANINGS = {
+    (TAIL, ARROW): "directed",
+    (TAIL, TAIL): "direction undecided",
+    (ARROW, ARROW): "hidden common cause",
+    (CIRCLE, ARROW): "cause, or hidden common cause",
+    (CIRCLE, CIRCLE): "either end undecided",
+}
+
+
+@plain_text()
+def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None = None) -> Figure:
+    """The graph, with causes on the left. Surer links are heavier, and undecided ones dashed.
+
+    Args:
+        result: A posterior, a DAG, a mixed graph, or a matrix as `MixedGraph` takes it.
+        threshold: The links of a posterior that are likelier than this are drawn; by default 0.5.
+            For an ancestral graph it is the share of its resamples, and by default all are drawn.
+        ax: Axes to draw in. By default the figure is as large as the graph needs.
+    """
+    shown = result if isinstance(result, Exportable) else MixedGraph(result)
+    diagram = shown._checked_diagram(threshold)
+    pairs, edges = _by_priority(diagram), {}
+    for u, v in pairs:
+        weight = diagram.weight(u, v)
+        label = f"{weight:.2f}" if weight < 0.995 and len(pairs) <= MOST_LABELLED else ""
+        edges[u, v] = _weighted(_ends(diagram, u, v), weight, label)
+    kinds = {own.marks for own in edges.values()}
+    key = {text: _weighted(marks, 1) for marks, text in _MEANINGS.items() if marks in kinds}
+    if diagram.links is not None and pairs:
+        measure = "probability" if isinstance(result, Posterior) else "confidence"
+        for weight in [0.2] * any(diagram.weight(*own) < 0.4 for own in pairs) + [0.6, 1]:
+            key[f"{measure} {weight:g}"] = Stroke((TAIL, TAIL), *_ink(weight))
+    return draw(diagram.names, edges, key, _alarms(result), ax)
+
+
+@plain_text()
+def differences(
+    estimate: MixedLike,
+    truth: MixedLike,
+    *,
+    by: str = "cpdag",
+    threshold: float = 0.5,
+    targets: Iterable[Names] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Which edges are right, which have other marks than the true ones, are extra, or are missed.
+
+    The arguments are those of `compare`, whose `shd` counts the last three kinds. A `MixedGraph` is
+    judged against the true PAG instead, as in its `precision_recall`.
+    """
+    if isinstance(estimate, MixedGraph):
+        found = Diagram(estimate.names, estimate._marks)
+        true = Diagram(estimate.names, estimate._beside(truth, "truth"))
+        right = estimate._right(true.marks)
+    else:
+        names, scores, known = side_by_side(estimate, truth, by, threshold, targets)  # type: ignore[arg-type]
+        found, true = (Diagram.of_graph(names, own) for own in (scores > threshold, known))
+        right = (found.marks == true.marks) & (found.marks == true.marks).T
+    kinds = [
+        ("right", GREY, found, right),
+        ("other direction", ORANGE, found, ~right & (true.marks > 0)),
+        ("extra", RED, found, true.marks == 0),
+        ("missed", BLUE, true, found.marks == 0),
+    ]
+    edges, key = dict[tuple[int, int], Stroke](), {}
+    for text, colour, diagram, members in kinds:
+        look = colour, 1.1 if text == "right" else 1.8, _DOTTED if text == "missed" else "solid"
+        pairs = [own for own in _by_priority(diagram) if members[own]]
+        edges |= {own: Stroke(_ends(diagram, *own), *look) for own in pairs}
+        key[f"{text}: {len(pairs)}"] = Stroke((TAIL, TAIL), *look)
+    return draw(found.names, edges, key, _alarms(estimate), ax)
+
+
+def _by_priority(diagram: Diagram) -> list[tuple[int, int]]:
+    """Those with a direction first, and of those the surest."""
+    marks = diagram.marks
+    return sorted(
+        diagram.pairs(), key=lambda own: (marks[own] == marks[own[::-1]], -diagram.weight(*own))
+    )
+
+
+def _ends(diagram: Diagram, u: int, v: int) -> tuple[int, int]:
+    return int(diagram.marks[v, u]), int(diagram.marks[u, v])
+
+
+def _weighted(marks: tuple[int, int], weight: float, label: str = "") -> Stroke:
+    colour, width = _ink(weight, RED if marks == (ARROW, ARROW) else INK)
+    return Stroke(marks, colour, width, _DASHED if marks == (TAIL, TAIL) else "solid", label)
+
+
+def _ink(weight: float, full: str = INK) -> tuple[tuple[float, ...], float]:
+    """A colour and a width."""
+    return tuple(1 - (1 - np.array(to_rgb(full))) * (0.2 + 0.8 * weight)), 0.5 + 1.2 * weight**2
+
+
+def _alarms(result: object) -> list[str]:
+    if isinstance(result, Posterior):
+        return result._standing.notes()
+    return ["NOT CONVERGED"] if isinstance(result, SearchResult) and not result.converged else []
