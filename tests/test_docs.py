@@ -1,18 +1,59 @@
 import re
 from pathlib import Path
 
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
 import jaxdag
+from jaxdag._cli import main
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_examples_run_as_written():
+def blocks(language):
+    pattern = f"```{language}\n(.*?)```"
+    return [
+        own for page in PAGES for own in re.findall(pattern, page.read_text("utf-8"), re.DOTALL)
+    ]
+
+
+def test_the_examples_run_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     scope = {}
-    for page in ["README.md", *sorted(ROOT.glob("docs/*.md"))]:
-        for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-            exec(code, scope)
+    for code in blocks("python"):
+        exec(code, scope)
     assert scope["both"] > 0.9
     assert scope["post"].diagnostics.converged
+    scope["data"].to_csv("data.csv", index=False)
+    commands = re.findall("^jaxdag (.*)", "".join(blocks("sh")), re.MULTILINE)
+    assert {main(own.split()) for own in commands} == {0}
+    Path("knowledge.toml").write_text(*blocks("toml"))
+    trial = scope["data"].assign(condition=["hose", "dry"] * 250)
+    assert jaxdag.fit(trial, **jaxdag.read_knowledge("knowledge.toml")).median_graph()[0, 2]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda own: own.stem)
+def test_the_notebooks_run_and_show_each_figure_once(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in notebook.cells:
+        outputs = cell.get("outputs", [])
+        figures = sum("image/png" in own.get("data", {}) for own in outputs)
+        assert figures == (cell.cell_type == "code" and "jaxdag.plot." in cell.source)
+        assert not any("Warning" in own.get("text", "") for own in outputs)
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            if anchor:
+                headings = re.findall("^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
+                assert anchor in anchors, (page, name, anchor)
 
 
 def test_every_public_name_is_documented():

@@ -18,5 +18,5 @@ def as_text(name: str) -> str:
     return f"'{name}" if _FORMULA.match(name) else name
 
 
-def _eight_digits(number: float) -> str:
+def _eight_digits(number: object) -> str:
     return repr(float(f"{number:.8g}"))

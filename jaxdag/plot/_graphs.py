@@ -48,7 +48,7 @@ def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None 
         edges[u, v] = _weighted(_ends(diagram, u, v), weight, label)
     kinds = {own.marks for own in edges.values()}
     key = {text: _weighted(marks, 1) for marks, text in _MEANINGS.items() if marks in kinds}
-    if diagram.links is not None and pairs:
+    if any(diagram.weight(*own) < 0.995 for own in pairs):
         measure = "probability" if isinstance(result, Posterior) else "confidence"
         for weight in [0.2] * any(diagram.weight(*own) < 0.4 for own in pairs) + [0.6, 1]:
             key[f"{measure} {weight:g}"] = Stroke((TAIL, TAIL), *_ink(weight))
