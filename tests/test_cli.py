@@ -63,6 +63,10 @@ def test_results_are_replaced_only_when_asked(table, tmp_path, capsys):
     assert edges.read_text() == "mine"
     assert quickly("fit t.csv --out . --force") == 0
     assert edges.read_text().startswith("parent,child,probability,mcse")
+    Path("effects.csv").write_text("of the earlier result")
+    assert quickly("map t.csv --out . --force --drop e") == 0
+    assert not Path("effects.csv").exists()
+    assert "Command: jaxdag map t.csv --out . --force --drop e" in Path("summary.txt").read_text()
 
 
 def test_with_no_folder_each_run_gets_a_new_one(table, capsys):
@@ -123,6 +127,8 @@ def test_on_a_full_disk_the_summary_is_still_shown(table, monkeypatch, capsys):
         ("fit t.csv --drop A", "Did you mean 'a'"),
         ("fit t.csv --weights a", "not negative"),
         ("fit t.csv --knowledge t.csv", "not valid TOML"),
+        ("fit t.csv --out r --checkpoint r/result.jaxdag", "would replace"),
+        ("inspect t.jkl", "holds scores"),
         ("fit t.jkl --drop a", "takes no --drop"),
         ("inspect t.csv --sample-size 9 --missing 0", "takes no --missing"),
         ("ancestral t.csv --require a b", "Unknown argument"),
@@ -196,6 +202,7 @@ def test_effects_are_those_of_the_saved_posterior(table, capsys):
         pd.testing.assert_frame_equal(
             pd.read_csv("r/effects.csv"), expected.table(0.5), check_dtype=False, atol=1e-7
         )
+    assert "With a=-2, less with a=0." in capsys.readouterr().out
     assert sorted(os.listdir("r")) == ["effects.csv", "effects.png", "effects.svg"]
     assert main(["effects", "p", "--cause", "a", "--do", "b", "1"]) == 2
 

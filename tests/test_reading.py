@@ -123,6 +123,7 @@ NOTED_FORMS = {
     "cp1252": (CLEAN.encode("cp1252"), "read as cp1252, which gives 'größe'"),
     "units": (f"{HEADER}\ncm,EUR,,,\n{BODY}", "Line 2 .* units"),
     "total": (CLEAN + "Total,99,,,7\n", "'Total' at the end"),
+    "summaries": (CLEAN + "Mean (n=9),1,,,7\nSD,2,,,1\nSource: clinic,2024\n", "'SD', 'Source"),
     "source": (CLEAN + "\nSource: our own survey\n", "footer"),
 }
 
@@ -279,3 +280,18 @@ def test_the_tables_as_found(reference):
     assert jaxdag.read_table(found / "spartina.cov.txt").sample_size == 45
     with pytest.raises(jaxdag.InputError, match="values are missing"):
         jaxdag.fit(next(found.glob("cystic*")))
+
+
+def test_a_footer_is_known_by_its_sums_and_can_be_overruled():
+    text = "a,b\n" + "".join(f"{k}.5,{k * k}\n" for k in range(6)) + "\n18,55\n"
+    with pytest.warns(jaxdag.DataWarning, match="'a sum' at the end"):
+        assert len(jaxdag.read_table(io.BytesIO(gzip.compress(text.encode()))).data) == 6
+    rows = [len(jaxdag.read_table(io.StringIO(text), skip_footer=k).data) for k in (0, 1, 3)]
+    assert rows == [7, 6, 5]
+    assert len(jaxdag.read_table(io.StringIO("state,x\nNY,1.5\nCA,2.5\nSD,3.5\n")).data) == 3
+
+
+def test_codes_for_gaps_follow_the_decimal_mark_and_lost_measurements_are_reported():
+    with pytest.warns(jaxdag.DataWarning, match="holds fractions"):
+        table = jaxdag.read_table(io.StringIO(";x\n0,5;-99,90\n1,5;2,5\n"), missing="-99,9")
+    assert table.data["x"].isna().tolist() == [True, False]

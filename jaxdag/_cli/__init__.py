@@ -1,8 +1,10 @@
 """The `jaxdag` command. Each subcommand's `run` returns its exit code."""
 
 import argparse
+import functools
 import io
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ from typing import Any, NoReturn
 
 from jaxdag._cli import ancestral, effects, fit, search, tables
 from jaxdag._cli.common import BAD_INPUT, EXIT_CODES, FAILED, INTERRUPTED, examples
-from jaxdag._errors import InputError, suggest
+from jaxdag._errors import DataWarning, InputError, suggest
 
 _COMMANDS = {
     "demo": ("fit simulated data, and compare with its true graph", fit.define_demo),
@@ -31,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, options.log)
             code = options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # Python would try to flush again as it exits.
@@ -57,6 +59,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=layout, **settings)
 
     def error(self, message: str) -> NoReturn:
+        message += ", before any flag that takes names" * message.endswith(("FILE", "RESULT"))
         raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
 
 
@@ -79,6 +82,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             flags = (own for own in command.format_help().split() if own.startswith("--"))
             hint = suggest(unknown[0], flags, otherwise=hint)
         raise InputError(f"Unknown argument {unknown[0]!r}. {hint}")
+    options.log = [f"Command: jaxdag {shlex.join(arguments)}"]
     return options
 
 
@@ -87,5 +91,6 @@ def _fail(message: str, code: int) -> int:
     return code
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(log: list[str], message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxdag: warning: {message}", file=sys.stderr)
+    log += [f"Warning: {message}"] * isinstance(message, DataWarning)

@@ -46,7 +46,6 @@ def _run(flags: Learning, options: argparse.Namespace) -> int:
     texts = {
         "edges.csv": as_csv(graph.edges(), ["source", "target"]),
         "marks.csv": pd.DataFrame(np.asarray(graph.marks), names, names).to_csv(),
-        "summary.txt": f"{report}\n",
         "graph.dot": graph.to_dot(),
     }
     destination.write(graph, texts, report)

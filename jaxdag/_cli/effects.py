@@ -52,6 +52,8 @@ def _run(flags: Keywords, options: argparse.Namespace) -> int:
     )
     estimates = _estimates(posterior, options, flags.given(options))
     table = estimates.table(options.level)
+    if table.empty:
+        raise InputError("There is no effect to give. Name a cause and an outcome that differ.")
     report = estimates._report(table, _SHOWN, "effects.csv, which --out writes").text()
     report += f"\n\nFrom lower to upper is the {100 * options.level:g}% credible interval."
     if destination:
@@ -69,4 +71,6 @@ def _estimates(post: Posterior, options: argparse.Namespace, given: dict[str, An
         return post.effects(**given)
     if not options.do or given.keys() & {"causes", "joint"}:
         raise InputError("Give either --do, with any --versus, or --cause, with any --joint.")
+    if any(len(dict(own)) < len(own) for own in (options.do, options.versus or [])):
+        raise InputError("A variable is set twice. To compare two values, use --do and --versus.")
     return post.do(dict(options.do), versus=options.versus and dict(options.versus), **given)

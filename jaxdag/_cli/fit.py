@@ -48,10 +48,11 @@ def _run(flags: Learning, options: argparse.Namespace) -> int:
     posterior = fit(**arguments)
     texts = {
         "edges.csv": as_csv(posterior.edges(), ["parent", "child"]),
-        "summary.txt": f"{posterior.summary()}\n",
         "graph.dot": posterior.to_dot(),
     }
     destination.write(posterior, texts, posterior.summary())
+    if options.checkpoint and not posterior.diagnostics.converged:
+        print(f"To go on, repeat the command{' with --force' * bool(options.out)}.")
     return _exit_code(posterior)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import itertools
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,6 +14,9 @@ from jaxdag._errors import InputError, listed, warn
 from jaxdag._files import check_writable, replacing
 
 SAVED = "result.jaxdag"
+
+_DERIVED = re.compile(r"(marks|effects)\.csv|(graph|heatmap|convergence|effects)\.(png|pdf|svg)")
+"""What else a command may have written about a saved result."""
 
 
 def add_destination(command: argparse.ArgumentParser, default: str = "a new FILE-results") -> None:
@@ -30,7 +34,7 @@ class Destination:
     def __init__(
         self, options: argparse.Namespace, files: Iterable[str], figures: Iterable[str]
     ) -> None:
-        self._format, self._force = options.figures, options.force
+        self._format, self._force, self._log = options.figures, options.force, options.log
         self._figures = (
             {} if self._format == "none" else {f"{f}.{self._format}": f for f in figures}
         )
@@ -41,17 +45,19 @@ class Destination:
             raise InputError(f"{taken[0]} exists. Choose another --out, or add --force.")
         above = [self.folder] * self._named + list(self.folder.absolute().parents)
         check_writable(next(own for own in above if own.exists()), str(self.folder))
-        if any(
-            Path(options.file).resolve() == (self.folder / own).resolve() for own in self._names
-        ):
-            raise InputError(f"The results would replace {options.file}. Choose another --out.")
+        mine = {(self.folder / own).resolve() for own in self._names}
+        for given in filter(None, [options.file, getattr(options, "checkpoint", None)]):
+            if Path(given).resolve() in mine:
+                raise InputError(f"The results would replace {given}. Choose another --out.")
 
     def write(self, result: Any, texts: Mapping[str, str], report: str, **drawing: Any) -> None:
         """Write each file whole, the dearest first. The report is printed even if that fails."""
+        wanted = self.folder
         try:
             self._make_folder()
             if SAVED in self._names:
-                result.save(self.folder / SAVED)
+                self._save(result)
+                texts = {**texts, "summary.txt": "\n".join([report, "", *self._log, ""])}
             for name, text in texts.items():
                 with replacing(self.folder / name) as file:
                     file.write(text)
@@ -60,6 +66,16 @@ class Destination:
         finally:
             print(report)
         print(f"\nWrote {listed(self._names)} in {self.folder}.")
+        if self._named and self.folder != wanted:
+            raise OSError(f"Another run has filled {wanted}, so the results are in {self.folder}")
+
+    def _save(self, result: Any) -> None:
+        """What was derived from the result that it replaces would contradict it, and goes."""
+        replaces = (self.folder / SAVED).exists()
+        result.save(self.folder / SAVED)
+        for path in self.folder.iterdir() if replaces else ():
+            if _DERIVED.fullmatch(path.name):
+                path.unlink()
 
     def _taken(self) -> list[Path]:
         paths = (self.folder / name for name in self._names)

@@ -33,7 +33,6 @@ def _run(flags: Learning, options: argparse.Namespace) -> int:
     report = Report(heading=[repr(best)], table=best.edges(), notes=["", _CAVEAT]).text()
     texts = {
         "edges.csv": as_csv(best.edges(), ["parent", "child"]),
-        "summary.txt": f"{report}\n",
         "graph.dot": best.to_dot(),
     }
     destination.write(best, texts, report)

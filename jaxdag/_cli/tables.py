@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from jaxdag._cli.common import NAMES, Keywords, examples
+from jaxdag._cli.common import BAD_INPUT, NAMES, Keywords, examples
 from jaxdag._data.table import DataTable, read_covariance, read_table
 from jaxdag._errors import InputError, listed
 
@@ -34,6 +34,7 @@ class Reader:
         switch = argparse.BooleanOptionalAction
         flags.add("--header", "whether the first row names the columns", action=switch)
         flags.add("--skip-rows", "the lines before the table", type=int, metavar="N")
+        flags.add("--skip-footer", "the lines after it", type=int, metavar="N")
         flags.add("--sheet", "a workbook's sheet, by name or by its place from 0")
         text = "the file is the covariance matrix of so many rows"
         flags.group.add_argument("--sample-size", type=int, metavar="N", help=text)
@@ -64,8 +65,8 @@ def define_inspect(command: argparse.ArgumentParser) -> None:
     reader = Reader(command)
 
     def run(options: argparse.Namespace) -> int:
-        print(reader.read(options).summary())
-        return 0
+        print((table := reader.read(options)).summary())
+        return BAD_INPUT if table.sample_size is None and table._survey.faults() else 0
 
     command.set_defaults(run=run)
 

@@ -30,7 +30,8 @@ def tidy(
 ) -> pd.DataFrame:
     """Tidy every column. The text in those named as `labels` is not read as numbers."""
     texts = {name: _Texts(own, options.missing) for name, own in frame.items() if _is_text(own)}
-    codes = [float(code) for code in options.missing if _is_code(code)]
+    spelt = (own.replace(",", ".") if decimal == "," else own for own in options.missing)
+    codes = [float(code) for code in spelt if _is_code(code)]
     if not (texts or codes):
         return frame
     marks = {name: numbers.decimal_mark([own.cells]) for name, own in texts.items()}

@@ -92,6 +92,7 @@ def read_table(
     decimal: str | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    skip_footer: int | None = None,
     sheet: str | int | None = None,
 ) -> DataTable:
     """Read a table as `fit` would, to look at it or to overrule the reader.
@@ -110,13 +111,16 @@ def read_table(
         decimal: "." or ",". The other one may group thousands.
         header: Whether the first row of the table names the columns.
         skip_rows: How many lines come before the table.
+        skip_footer: How many come after it, less any empty ones at the very end.
         sheet: A workbook's sheet, by name or by its place from 0.
 
     Raises:
         InputError: If it is no table, or can be read in two ways.
     """
     gaps = set(MISSING).union(_texts(missing)).difference(_texts(not_missing))
-    options = Options(encoding, separator, decimal, header, skip_rows, sheet, tuple(sorted(gaps)))
+    options = Options(
+        encoding, separator, decimal, header, skip_rows, skip_footer, sheet, tuple(sorted(gaps))
+    )
     _check(options)
     content = content_of(source, options)
     if content.sample_size is not None:
@@ -156,6 +160,7 @@ def read_covariance(
     decimal: str | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    skip_footer: int | None = None,
     sheet: str | int | None = None,
 ) -> DataTable:
     """Read a covariance or correlation matrix, to stand in for the rows in any Gaussian model.
@@ -169,7 +174,7 @@ def read_covariance(
         means: The variables' means, in order or by name. By default 0. The default score uses them
             only for intercepts and predictions.
     """
-    options = Options(encoding, separator, decimal, header, skip_rows, sheet)
+    options = Options(encoding, separator, decimal, header, skip_rows, skip_footer, sheet)
     _check(options)
     content = content_of(source, options)
     size = content.sample_size if sample_size is None else sample_size
@@ -250,8 +255,8 @@ def _texts(given: Any) -> list[str]:
 def _check(options: Options) -> None:
     if options.decimal is not None:
         check_choice("decimal", options.decimal, ".,")
-    if options.skip_rows is not None:
-        check_count("skip_rows", options.skip_rows, least=0)
+    for name in "skip_rows", "skip_footer":
+        check_count(name, getattr(options, name) or 0, least=0)
     if options.header is not None and not isinstance(options.header, bool):
         raise InputError("header is True or False. To say on which line it is, give skip_rows.")
     separator = options.separator

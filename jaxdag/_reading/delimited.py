@@ -8,19 +8,20 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxdag._errors import DataWarning, InputError, warn
+from jaxdag._errors import DataWarning, InputError, listed, warn
 from jaxdag._reading import numbers
+from jaxdag._reading.footer import footer_rows
 from jaxdag._reading.layout import SPACES, Layout, clean, find_layout
 from jaxdag._reading.options import Options, option
 
 _HEAD_LINES = 1000
 _HEAD_BYTES = 2**20
 
-_SUMS = r"(?i)(grand )?totals?:?|sum|mean|average"
-
 
 def read_delimited(text: bytes, source: str, options: Options) -> tuple[pd.DataFrame, str | None]:
     """The table in UTF-8 text, and its decimal mark. All but plain numbers stay text."""
+    if options.skip_footer:
+        text = text.rstrip(b"\n,;\t ").rsplit(b"\n", options.skip_footer)[0]
     buffer = io.BytesIO(text)
     lines = list(itertools.islice(buffer, (options.skip_rows or 0) + 50))
     lines += buffer.readlines(_HEAD_BYTES)[:_HEAD_LINES]
@@ -50,7 +51,16 @@ def read_delimited(text: bytes, source: str, options: Options) -> tuple[pd.DataF
             f"{source} is not a table ({cause}). Give every row as many cells as the header, and "
             "close every quote."
         ) from None
-    return _named(_without_notes(frame, layout, source), layout, source), decimal
+    frame, starts = _without_notes(frame, layout)
+    if options.skip_footer is None and (count := footer_rows(frame, starts)):
+        first_cells = listed(repr(own[:40] or "a sum") for own in starts.iloc[-count:])
+        message = (
+            f"{first_cells} at the end of {source} is skipped as a footer. If it is data, use "
+            f"{option('skip_footer', 0)}."
+        )
+        warn(DataWarning(message))
+        frame = frame.iloc[:-count]
+    return _named(frame, layout, source), decimal
 
 
 def _decimal(layout: Layout, options: Options) -> str | None:
@@ -72,27 +82,20 @@ def _decimal(layout: Layout, options: Options) -> str | None:
     return None
 
 
-def _without_notes(frame: pd.DataFrame, layout: Layout, source: str) -> pd.DataFrame:
-    """Less the empty rows, the comments, any repeats of the header, and a footer."""
+def _without_notes(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, pd.Series]:
+    """Less the empty rows, the comments and repeats of the header; and the rows' first texts."""
     filled, texts = frame.notna(), frame.select_dtypes(exclude=["number", "bool"])
     counts = filled.sum(axis=1).to_numpy()
     kept = counts > 0
     lead = int(filled.any().to_numpy().argmax())
     if lead not in texts:
-        return frame[kept]
+        return frame[kept], pd.Series("", frame.index[kept])
     starts = texts[lead].astype("string").str.strip().fillna("")
     kept &= ~starts.str.match("#( |$)").to_numpy(bool) | (counts == np.median(counts))
     if layout.names and len(names := layout.names[lead:]) > 1 and texts.shape[1] >= len(names):
         for row in np.flatnonzero(starts == names[0]).tolist():
             kept[row] &= [clean(str(cell)) for cell in frame.iloc[row].iloc[lead:]] != names
-    for row in np.flatnonzero(kept)[:0:-1]:
-        start = starts.iloc[row]
-        alone = counts[row] == 1 < np.median(counts) and re.search(r"\w \w", start)
-        if not (alone or re.fullmatch(_SUMS, start)) or (starts == start).sum() > 1:
-            break
-        kept[row] = False
-        warn(DataWarning(f"The row {start[:40]!r} at the end of {source} is skipped as a footer."))
-    return frame[kept]
+    return frame[kept], starts[kept]
 
 
 def _named(frame: pd.DataFrame, layout: Layout, source: str) -> pd.DataFrame:
@@ -106,6 +109,12 @@ def _named(frame: pd.DataFrame, layout: Layout, source: str) -> pd.DataFrame:
     index = pd.Index(range(len(frame)))
     if places and not names.get(places[0]):
         index = pd.Index(frame[places.pop(0)]).rename(None)
+        if index.dtype.kind == "f" and (index.dropna().to_numpy() % 1).any():
+            message = (
+                f"The first column of {source} has no name, so it is taken for row names and left "
+                "out. It holds fractions: if it is a variable, name it."
+            )
+            warn(DataWarning(message))
     if unnamed := [place for place in places if not names.get(place)]:
         rows = (row for row in layout.body if any(row.cells[unnamed[0] :][:1]))
         where = next((f" on line {row.line + 1}" for row in rows), "")

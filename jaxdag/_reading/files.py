@@ -7,10 +7,11 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
+from jaxdag._errors import InputError
 from jaxdag._reading import binary
 from jaxdag._reading.delimited import read_delimited
 from jaxdag._reading.options import Options
-from jaxdag._reading.text import as_utf8, read_bytes
+from jaxdag._reading.text import as_utf8, read_bytes, unpacked
 from jaxdag._reading.triangle import read_triangle
 
 File = str | os.PathLike[str] | IO[Any]
@@ -27,9 +28,14 @@ class Content(NamedTuple):
 def read_file(file: File, options: Options) -> Content:
     """Read a path, or a file that is open."""
     if isinstance(file, str | os.PathLike):
+        if Path(file).suffix.lower() == ".jkl":
+            raise InputError(
+                f"{file} holds scores, and this needs a table. Give it to fit instead."
+            )
         source, raw = str(file), read_bytes(Path(file))
     else:
         source, raw = str(getattr(file, "name", "the file")), file.read()
+        raw = unpacked(raw, source) if isinstance(raw, bytes) else raw
     if isinstance(raw, str):
         raw, options = raw.encode(), dataclasses.replace(options, encoding=None)
     if raw.startswith(binary.PARQUET) and b"\0" in raw:

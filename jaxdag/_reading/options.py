@@ -18,6 +18,7 @@ class Options:
     decimal: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    skip_footer: int | None = None
     sheet: str | int | None = None
     missing: tuple[str, ...] = MISSING
 

@@ -32,11 +32,15 @@ _SAMPLE = 2**16
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, decompressed. The first bytes decide, and not the name."""
+    """A file's content, decompressed."""
     try:
-        raw = path.expanduser().read_bytes()
+        return unpacked(path.expanduser().read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def unpacked(raw: bytes, source: str) -> bytes:
+    """Decompressed. The first bytes decide, and not the name."""
     try:
         if raw.startswith(b"\x1f\x8b"):
             return gzip.decompress(raw)
@@ -53,8 +57,8 @@ def read_bytes(path: Path) -> bytes:
         if len(members) == 1:
             return archive.read(members[0])
     except (*_DAMAGE, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
-    raise InputError(f"{path} holds several files: {listed(members, 3)}. Give one table.")
+        raise InputError(f"{source} is damaged or cut short ({error}). Copy it again.") from None
+    raise InputError(f"{source} holds several files: {listed(members, 3)}. Give one table.")
 
 
 def read_text(path: Path) -> str:
