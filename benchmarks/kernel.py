@@ -11,7 +11,8 @@ import numpy as np
 
 import jaxdag
 from benchmarks.report import print_machine, print_table
-from jaxdag._mcmc.chains import CHUNK, Chains
+from jaxdag._devices import Workers
+from jaxdag._mcmc.chains import CHUNK, Chains, sized
 from jaxdag._mcmc.sampler import Sampler
 from jaxdag._mcmc.tempering import first_ladder
 from jaxdag._problem import prepare
@@ -35,7 +36,9 @@ def rate(n: int, k: int) -> float:
 def sweeps_per_second(sampler: Sampler, tables: Tables, thinning: int) -> float:
     """Summed over chains: the median of five timings, after one that compiles."""
     space = tables.space(queries=sampler._queries)
-    chains, seconds = Chains(sampler, jax.random.key(0), space, tables.required), []
+    workers, seconds = Workers.of(None), []
+    sampler = sized(sampler, len(tables.counts), workers.device)
+    chains = Chains(sampler, jax.random.key(0), space, tables.required, workers)
     for _ in range(6):
         start = time.perf_counter()
         chains.advance(first_ladder(sampler), thinning)

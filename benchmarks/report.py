@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import jax
 
-from jaxdag._runtime import workers
+from jaxdag._runtime import current_device, threads
 
 
 def print_machine() -> None:
     """Say what the figures were measured on."""
+    device = current_device()
     print(
-        f"{jax.devices()[0].device_kind} ({platform.machine()}), {workers()} in parallel, "
+        f"{device.device_kind} ({platform.machine()}), {threads(device)} in parallel, "
         f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
 

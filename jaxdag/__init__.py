@@ -4,6 +4,7 @@ import importlib as _importlib
 import importlib.metadata as _metadata
 import typing as _typing
 
+from jaxdag import pure
 from jaxdag._ancestral.graph import MixedGraph, PrecisionRecall
 from jaxdag._ancestral.result import AncestralResult
 from jaxdag._classic import ges, markov_blankets, pc
@@ -11,6 +12,7 @@ from jaxdag._data.series import Lagged, lagged
 from jaxdag._data.table import DataTable, read_covariance, read_table
 from jaxdag._effects.parameters import Parameters
 from jaxdag._effects.summaries import Effects, Outcomes
+from jaxdag._empirical import Hyperparameters, empirical_bayes
 from jaxdag._errors import (
     CandidateWarning,
     CheckpointWarning,
@@ -53,6 +55,7 @@ from jaxdag._studies.simulate import (
     simulate_categorical,
     simulate_gaussian,
 )
+from jaxdag._study import study
 
 if _typing.TYPE_CHECKING:
     from jaxdag import plot
@@ -91,6 +94,7 @@ __all__ = [
     "Effects",
     "FrequentDAG",
     "GaussianSimulation",
+    "Hyperparameters",
     "InputError",
     "Lagged",
     "Levels",
@@ -114,6 +118,7 @@ __all__ = [
     "coverage",
     "cpdag",
     "draw_parameters",
+    "empirical_bayes",
     "find_map",
     "fit",
     "fit_ancestral",
@@ -126,6 +131,7 @@ __all__ = [
     "nml_complexity",
     "pc",
     "plot",
+    "pure",
     "random_dag",
     "read_covariance",
     "read_jkl",
@@ -134,6 +140,7 @@ __all__ = [
     "select_candidates",
     "simulate_categorical",
     "simulate_gaussian",
+    "study",
     "uniform_dag",
     "write_jkl",
 ]

@@ -1,6 +1,5 @@
 """The classic searches, which give one graph and no probabilities: PC, IAMB and GES."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
@@ -9,6 +8,7 @@ from jaxdag._data.dataset import as_dataset
 from jaxdag._data.table import Table, as_table
 from jaxdag._errors import InputError, check_count, check_positive
 from jaxdag._problem import prepare
+from jaxdag._runtime import to_device
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
 from jaxdag._search.constraints import iamb, stable_pc
@@ -36,7 +36,7 @@ def pc(
     dataset = as_dataset(as_table(data), weights)
     n = len(dataset.names)
     check_count("max_given", most := n if max_given is None else max_given, least=0)
-    return jnp.asarray(stable_pc(as_test(test, dataset), n, _critical(alpha), most))
+    return to_device(stable_pc(as_test(test, dataset), n, _critical(alpha), most))
 
 
 def markov_blankets(
@@ -44,7 +44,7 @@ def markov_blankets(
 ) -> Bool[Array, "n n"]:
     """Each variable's Markov blanket by IAMB, `[member, variable]`. Arguments are as in `pc`."""
     dataset = as_dataset(as_table(data), weights)
-    return jnp.asarray(iamb(as_test(test, dataset), len(dataset.names), _critical(alpha)))
+    return to_device(iamb(as_test(test, dataset), len(dataset.names), _critical(alpha)))
 
 
 def ges(
@@ -67,7 +67,7 @@ def ges(
             "GES needs a prior that requires no edge and weighs both directions alike. "
             "Give a symmetric EdgePrior, or use find_map."
         )
-    return jnp.asarray(greedy_equivalence_search(scorer))
+    return to_device(greedy_equivalence_search(scorer))
 
 
 def _critical(alpha: float) -> float:

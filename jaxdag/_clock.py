@@ -6,6 +6,8 @@ import threading
 import time
 from typing import Self
 
+from jaxdag._devices import Workers
+
 
 class Clock:
     """In its `with` block, Ctrl-C only makes it late, once `has_result` is set.
@@ -13,7 +15,8 @@ class Clock:
     The work then ends at its next check, in a sound state. A second Ctrl-C raises as usual.
     """
 
-    def __init__(self, max_seconds: float) -> None:
+    def __init__(self, max_seconds: float, workers: Workers | None = None) -> None:
+        self._agreed = workers.any if workers else list
         self._start, self._limit = time.monotonic(), float(max_seconds)
         self.interrupted = self.has_result = self._listening = False
 
@@ -23,8 +26,11 @@ class Clock:
         return time.monotonic() - self._start
 
     def late(self, share: float = 1.0) -> bool:
-        """Whether that share of the time is over."""
-        return self.interrupted or self.seconds >= share * self._limit
+        """Whether that share of the time is over. All the workers' processes get one answer."""
+        interrupted, over = self._agreed([self.interrupted, self.seconds >= share * self._limit])
+        if interrupted:
+            self.interrupted = True
+        return interrupted or over
 
     def __enter__(self) -> Self:
         usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -7,6 +7,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+from jaxdag._runtime import is_traced
+
 
 class InputError(ValueError):
     """The data or a setting cannot be used. The message names the cause and the cure."""
@@ -66,7 +68,9 @@ def check_count(name: str, value: object, least: int) -> None:
 
 
 def check_positive(name: str, value: object, *, finite: bool = True) -> None:
-    """Refuse anything but a number above zero."""
+    """Refuse anything but a number above zero. One that is traced cannot be checked."""
+    if is_traced(value):
+        return
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):

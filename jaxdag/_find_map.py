@@ -1,6 +1,5 @@
 """The front door to the single best DAG."""
 
-import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jaxdag._clock import Clock
@@ -12,6 +11,7 @@ from jaxdag._problem import Data, prepare
 from jaxdag._progress import progress_bar
 from jaxdag._random import Key, as_generator
 from jaxdag._results.scored import SearchResult, SearchRound
+from jaxdag._runtime import to_device
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
@@ -82,9 +82,9 @@ def find_map(
                 history.append(
                     SearchRound(
                         names=names,
-                        adjacency=jnp.asarray(dag),
+                        adjacency=to_device(dag),
                         log_score=log_score,
-                        candidates=jnp.asarray(found.candidates),
+                        candidates=to_device(found.candidates),
                     )
                 )
                 report(f"round {len(history)}, log score {log_score:.2f}", 0)
@@ -98,7 +98,7 @@ def find_map(
         warn(ConvergenceWarning(message))
     return SearchResult(
         names=names,
-        adjacency=jnp.asarray(dag),
+        adjacency=to_device(dag),
         log_score=log_score,
         optimal=exact,
         converged=converged,

@@ -2,19 +2,21 @@
 
 import math
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxdag._archive import Record
 from jaxdag._clock import Clock
 from jaxdag._data.interventions import Interventions
+from jaxdag._devices import Devices, Workers
 from jaxdag._errors import check_choice, check_positive, warn
 from jaxdag._exact.families import is_quick
 from jaxdag._exact.solution import Solution
 from jaxdag._files import PathLike
+from jaxdag._mcmc.chains import sized
 from jaxdag._mcmc.checkpoint import Checkpoint
-from jaxdag._mcmc.driver import MARGIN, Driver, Progress, Run
+from jaxdag._mcmc.convergence import MARGIN
+from jaxdag._mcmc.driver import Driver, Progress, Run
 from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.order import Order
 from jaxdag._mcmc.partition import Partition
@@ -27,6 +29,7 @@ from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.exact import Exact
 from jaxdag._results.posterior import Posterior
 from jaxdag._results.scored import ScoredDAG
+from jaxdag._runtime import to_device
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
@@ -63,6 +66,7 @@ def fit(
     tolerance: float = 0.01,
     max_seconds: float = 600.0,
     checkpoint: PathLike | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Learn the posterior over causal DAGs from a table.
@@ -93,6 +97,8 @@ def fit(
             of sweeps, so compiling, scoring and a first few chunks can overrun it.
         checkpoint: A file that keeps the state of the run. The same call then goes on from there,
             to the draws of an unbroken run. With a lower `tolerance` it extends a finished one.
+        devices: JAX devices or a `Mesh`, over which the groups of chains are spread. If they span
+            processes, each must make the same call. By default JAX's default device.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
 
     Raises:
@@ -107,7 +113,8 @@ def fit(
     key = as_key(key)
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
-    tolerance, clock = float(tolerance), Clock(max_seconds)
+    workers = Workers.of(devices)
+    tolerance, clock = float(tolerance), Clock(max_seconds, workers)
     if not isinstance(method, Sampler):
         check_choice("method", method, METHODS)
     problem = prepare(
@@ -125,13 +132,15 @@ def fit(
     if method == "auto":
         method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
     sampler = method if isinstance(method, Sampler) else _SAMPLERS.get(method)
+    sampler = sampler and sized(sampler, len(problem.scorer.names), workers.device)
     identity = problem.settings(key, method=sampler or method)
     settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
-    store = Checkpoint(checkpoint, {name: identity[name] for name in identity if name != "version"})
+    store = Checkpoint(checkpoint, identity, workers)
+    workers.check_same(tolerance, "their tolerance")
     with progress_bar(progress) as report, clock:
         if sampler is None:
             return _solve(problem, key, settings, clock, report)
-        run = Driver(sampler, problem.scorer, key, tolerance, clock, store, report).run()
+        run = Driver(sampler, problem.scorer, key, tolerance, workers, clock, store, report).run()
         posterior = _sampled(problem, sampler, run, settings, clock)
     for warning in posterior.diagnostics._warnings():
         warn(warning)
@@ -161,7 +170,7 @@ def _sampled(
         _draws=run.draws,
         _log_scores=run.log_scores,
         _diagnostics=diagnostics,
-        _chains=sampler.groups,
+        _chains=sampler.groups or 1,
         _subject=problem.subject(),
         _settings=settings,
     )
@@ -180,7 +189,7 @@ def _solve(
         edges=solution.edges(),
         ancestors=solution.ancestors(),
         parent_sets=Exact.likely(solution.parent_sets),
-        best=ScoredDAG(names=names, adjacency=jnp.asarray(dag), log_score=log_score),
+        best=ScoredDAG(names=names, adjacency=to_device(dag), log_score=log_score),
         log_evidence=log_evidence,
     )
     report("drawing DAGs", 0.8)

@@ -17,7 +17,7 @@ from jaxdag._errors import InputError
 from jaxdag._files import PathLike, as_path, replacing
 from jaxdag._graphs.dag import pad
 from jaxdag._problem import Data, prepare
-from jaxdag._runtime import float64
+from jaxdag._runtime import float64, on_device
 from jaxdag._scores.jkl import write_block
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.model import as_score
@@ -51,7 +51,7 @@ def local_score(
         local, padded = as_score(score, dataset)._bind(dataset), pad([base], len(base) + 1)
         if isinstance(local, HostScore):
             return float(local.families(np.array([child]), padded)[0])
-        return float(_family(local, np.int32(child), padded[0]))
+        return float(on_device(_family, local, np.int32(child), padded[0]))
 
 
 def write_jkl(

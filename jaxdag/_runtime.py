@@ -11,11 +11,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_CACHE_BYTES = 2**24
+_UNKNOWN_BYTES = 2**33
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """Indexing options that skip the bounds checks."""
@@ -48,9 +52,37 @@ def float64() -> Iterator[None]:
         yield
 
 
-def workers() -> int:
+def current_device() -> Any:
+    """The device on which JAX would run a computation now."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def memory(device: Any) -> int:
+    """How many bytes a device has."""
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if device.platform == "cpu" and hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _UNKNOWN_BYTES
+
+
+def batch_cost(device: Any) -> int:
+    """The size of one batch of scores, in units of 64 bytes. A CPU is quickest within its cache."""
+    return (_CACHE_BYTES if device.platform == "cpu" else memory(device) // 16) // 64
+
+
+def each(function: Callable[[Any], U], jobs: Any, cost: int) -> U:
+    """`lax.map`: one job at a time on a CPU, and on an accelerator as many as fit a batch."""
+    device, total = current_device(), len(jax.tree.leaves(jobs)[0])
+    if device.platform == "cpu":
+        return lax.map(function, jobs)
+    return lax.map(function, jobs, batch_size=min(max(batch_cost(device) // cost, 1), total))
+
+
+def threads(device: Any) -> int:
     """How many computations are worth running at once: one for each core of a CPU."""
-    if jax.default_backend() != "cpu":
+    if device.platform != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -66,5 +98,37 @@ def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    with ThreadPoolExecutor(workers()) as pool:
+    with ThreadPoolExecutor(threads(current_device())) as pool:
         return list(pool.map(call, items))
+
+
+def to_device(array: Any) -> Array:
+    """`jnp.asarray` as an explicit transfer, which `jax.transfer_guard` allows."""
+    return array if isinstance(array, jax.Array) else jax.device_put(np.asarray(array))
+
+
+def on_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a compiled function from the host: explicit transfers in, and NumPy arrays out."""
+    return jax.device_get(function(*jax.device_put(arguments)))
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is unknown until JAX runs the computation."""
+    return any(isinstance(own, jax.core.Tracer) for own in jax.tree.leaves(values))
+
+
+def as_float(number: Any) -> Array:
+    """A hyperparameter on the device, in the default precision."""
+    return jnp.asarray(number, float) if is_traced(number) else to_device(np.float64(number))
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is a JAX array, and else NumPy: one formula then serves both."""
+    return jnp if any(isinstance(own, jax.Array) for own in jax.tree.leaves(values)) else np
+
+
+def matmul(first: Any, second: Any) -> Any:
+    """A product at full precision, which accelerators lower by default."""
+    if namespace(first, second) is np:
+        return first @ second
+    return jnp.matmul(first, second, precision="highest")

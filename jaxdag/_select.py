@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from jaxdag._errors import InputError, check_choice, check_count
 from jaxdag._exact.solution import Solution
 from jaxdag._problem import Data, prepare
 from jaxdag._random import Key, as_generator
+from jaxdag._runtime import to_device
 from jaxdag._scores.knowledge import Edges, Tiers
 from jaxdag._scores.listed import ScoreTable
 from jaxdag._scores.priors import Prior
@@ -93,7 +93,7 @@ def select_candidates(
     else:
         problem.data.check_rows("Resampling")
         chosen = selection.top(scorer, k, selection.bootstrapped(method, problem.data, rng))
-    return jnp.asarray(chosen)
+    return to_device(chosen)
 
 
 def coverage(

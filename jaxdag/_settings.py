@@ -6,20 +6,18 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxdag._archive import Record
 from jaxdag._data.dataset import Dataset
-from jaxdag._random import Key, as_key
+from jaxdag._random import Key, words_of
 from jaxdag._scores.listed import ScoreTable
 
 
 def settings_of(data: Dataset | ScoreTable, key: Key, **given: Any) -> Record:
     """The version, a digest of the data, the words of the key, and the rest as `plain` values."""
-    words = np.asarray(jax.random.key_data(as_key(key))).tolist()
-    known = {"version": version("jaxdag"), "data": _digest(data), "key": words}
+    known = {"version": version("jaxdag"), "data": digest(data), "key": words_of(key)}
     return known | {name: plain(own) for name, own in given.items()}
 
 
@@ -40,7 +38,8 @@ def plain(value: Any) -> Any:
     return array if array.ndim > 1 else array.tolist()
 
 
-def _digest(data: Dataset | ScoreTable) -> str:
+def digest(data: Dataset | ScoreTable) -> str:
+    """The SHA-256 of the data as they are used."""
     parts: Iterable[Any]
     if isinstance(data, ScoreTable):
         parts = data._nodes, data._parents, data._scores

@@ -29,7 +29,7 @@ def test_the_expected_weight_outside_is_exact(seed, monkeypatch):
     inside = (np.random.default_rng(seed).random((5, 5)) < 0.65) & ~np.eye(5, dtype=bool)
     x = gaussian(5, 10, seed, density=0.4)
     within, expected = restricted(x, inside)
-    monkeypatch.setattr(outside, "_averages", lambda terms: within[within > 0] @ terms)
+    monkeypatch.setattr(outside, "averages", lambda terms: within[within > 0] @ terms)
     np.testing.assert_allclose(estimate(x, inside, DAGS[within > 0]).mean, expected, atol=1e-9)
 
 

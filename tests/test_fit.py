@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxdag
-from jaxdag import _runtime
-from jaxdag._mcmc import chains
 from tests import brute
 from tests.helpers import fair_bge, gaussian, linear
 
@@ -100,8 +98,7 @@ def test_the_same_key_gives_the_same_result():
 
 
 def test_groups_shared_among_cores_are_independent(exact, monkeypatch):
-    for module in (chains, _runtime):
-        monkeypatch.setattr(module, "workers", lambda: 2)
+    monkeypatch.setattr("jaxdag._devices.threads", lambda _: 2)
     posterior = sample(X)
     np.testing.assert_allclose(
         posterior.edge_probabilities(), np.tensordot(exact, DAGS, 1), atol=0.03

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Iterable
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
@@ -20,6 +19,7 @@ from jaxdag._graphs.matrices import Graph
 from jaxdag._graphs.mixed import ARROW, CIRCLE, NONE, TAIL, Marks, Nodes
 from jaxdag._graphs.pag import pag
 from jaxdag._results.posterior import Posterior
+from jaxdag._runtime import to_device
 from jaxdag._studies.graphs import GraphLike, as_dag, as_square, names_of, names_or_numbers
 from jaxdag._studies.metrics import rate
 
@@ -78,7 +78,7 @@ class MixedGraph(Reported, Exportable):
     @property
     def marks(self) -> Int[Array, "n n"]:
         """`[i, j]` is the mark at j's end: 0 for no edge, 1 circle, 2 arrow and 3 tail."""
-        return jnp.asarray(self._marks, jnp.int32)
+        return to_device(self._marks.astype(np.int32))
 
     def edges(self) -> pd.DataFrame:
         """Each edge once: `source`, `edge` and `target`. An `edge` reads like `-->` or `<->`."""

@@ -1,6 +1,5 @@
 """What `fit_ancestral` returns."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
@@ -12,6 +11,7 @@ from jaxdag._errors import InputError
 from jaxdag._export.diagram import Diagram
 from jaxdag._files import PathLike
 from jaxdag._graphs.mixed import NONE, TAIL
+from jaxdag._runtime import to_device
 
 _STORED = "names", "settings", "log_score", "start", "limit_cycle"
 
@@ -49,7 +49,7 @@ class AncestralResult(MixedGraph):
         if not len(self._resamples):
             raise InputError("Confidence needs resamples. Fit again with bootstrap=100.")
         shares = [(self._resamples == mark).mean(axis=0) for mark in range(TAIL + 1)]
-        return jnp.asarray(np.stack(shares, axis=-1))
+        return to_device(np.stack(shares, axis=-1))
 
     def edges(self) -> pd.DataFrame:
         """As for any mixed graph.

@@ -1,20 +1,22 @@
 """Means, spreads and scatter matrices. A row of weight w counts as w rows."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
 from jaxdag._errors import InputError
+from jaxdag._runtime import matmul, namespace
 
-Values = Float[np.ndarray, "rows n"]
-Weights = Float[np.ndarray, " rows"]
+Values = Float[Any, "rows n"]
+Weights = Float[Any, " rows"]
 Vector = Float[np.ndarray, " n"]
 
 
 def moments(values: Values, weights: Weights) -> tuple[Vector, Float[np.ndarray, "n n"]]:
     """The mean, and the scatter about it."""
     centre, centred = _centred(values, weights)
-    centred *= np.sqrt(weights)[:, None]
-    return centre, centred.T @ centred
+    return centre, matmul(centred.T * weights, centred)
 
 
 def scales(values: Values, weights: Weights) -> tuple[Vector, Vector]:
@@ -33,10 +35,10 @@ def scales(values: Values, weights: Weights) -> tuple[Vector, Vector]:
 def _centred(values: Values, weights: Weights) -> tuple[Vector, Values]:
     origin = values[weights.argmax()]
     shifted = values - origin  # Makes a constant column exactly zero.
-    centre = weights @ shifted / _or_one(weights.sum())
+    centre = matmul(weights, shifted) / _or_one(weights.sum())
     shifted -= centre
     return origin + centre, shifted
 
 
 def _or_one(values: np.ndarray) -> np.ndarray:
-    return np.where(values > 0, values, 1)
+    return namespace(values).where(values > 0, values, 1)

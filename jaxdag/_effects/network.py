@@ -14,8 +14,8 @@ from jaxdag._effects.categorical import ProbabilityTables
 from jaxdag._effects.linear import Equations, draw_equations, propagate
 from jaxdag._errors import InputError, listed
 from jaxdag._graphs.draws import Draws, compact
-from jaxdag._random import as_generator
-from jaxdag._runtime import float64
+from jaxdag._random import as_generator, subkey
+from jaxdag._runtime import float64, on_device
 from jaxdag._scores.conjugate import Conjugate
 
 
@@ -33,7 +33,7 @@ class Networks:
             parents = compact(families)[(dags.first[:-1] + dags.choices)[:, owners]]
             arguments = conjugate.regressions(), conjugate.regimes[owners], parents
             with float64():
-                self.equations = draw_equations(jax.random.fold_in(key, 0), *arguments)
+                self.equations = draw_equations(subkey(key, 0), *jax.device_put(arguments))
 
     def effects(
         self, causes: Sequence[int], outcomes: Sequence[int], held: Collection[int]
@@ -60,7 +60,7 @@ class Networks:
         """Each outcome's mean, or the probabilities of all its levels, with some variables set."""
         encoding, equations = self.encoding, self.equations
         shape = len(self.dags), len(encoding.owners)
-        sources = np.array(equations.intercepts) if equations else np.zeros(shape)
+        sources = np.array(jax.device_get(equations.intercepts)) if equations else np.zeros(shape)
         for node, value in held.items():
             sources[:, encoding.terms([node])] = value
         found = {v: self.tables.distribution(v, held) for v in self._categorical(outcomes, held)}
@@ -91,7 +91,7 @@ class Networks:
             return sources
         with float64():
             flags = np.isin(self.encoding.owners, list(held))
-            return np.asarray(propagate(self.equations, sources, flags))
+            return on_device(propagate, self.equations, sources, flags)
 
     def _refusal(
         self, subject: str, share: float, outcome: int, cut: Collection[int]
@@ -105,5 +105,5 @@ class Networks:
             f"categorical variable with a numeric parent ({listed(blamed)}), whose response is not "
             "linear and has no closed form. Ask for other causes or outcomes, simulate with "
             "predict(do=...), or, if the categorical variables do come first, fit with "
-            "tiers=[categorical, numeric]."
+            "tiers=[categorical, numeric], or --tier for each."
         )

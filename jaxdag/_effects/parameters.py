@@ -4,7 +4,6 @@ import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -12,8 +11,9 @@ from jaxdag._data.columns import Names, index_of, indices_of
 from jaxdag._effects.linear import Equations
 from jaxdag._effects.network import Networks
 from jaxdag._effects.summaries import Block, Effects, Outcomes, Standing
-from jaxdag._errors import InputError
+from jaxdag._errors import InputError, listed
 from jaxdag._graphs.dag import adjacency
+from jaxdag._runtime import to_device
 
 Setting = Mapping[Hashable, Any]
 """Variables, and the values that they are set to."""
@@ -50,29 +50,29 @@ class Parameters:
 
     def dags(self) -> Bool[Array, "draws n n"]:
         """Each draw's DAG, `[draw, parent, child]`."""
-        return jnp.asarray(self._networks.dags.matrices(adjacency))
+        return to_device(self._networks.dags.matrices(adjacency))
 
     def coefficients(self) -> Float[Array, "draws terms terms"]:
         """The weights in `x = intercepts + x @ coefficients + noise`, `[draw, parent, child]`."""
-        return jnp.asarray(self._of_numeric(self._dense()))
+        return to_device(self._of_numeric(self._dense()))
 
     def intercepts(self) -> Float[Array, "draws terms"]:
         """Each equation's constant. A categorical term has no equation, and so gets NaN."""
-        return jnp.asarray(self._of_numeric(self._equations().intercepts))
+        return to_device(self._of_numeric(self._equations().intercepts))
 
     def variances(self) -> Float[Array, "draws terms"]:
         """The variance of each equation's noise."""
-        return jnp.asarray(self._of_numeric(self._equations().variances))
+        return to_device(self._of_numeric(self._equations().variances))
 
     def modified_cholesky(self) -> tuple[Float[Array, "draws n n"], Float[Array, "draws n n"]]:
         """BCDAG's `(L, D)`: the identity *less* the coefficients, and the diagonal variances."""
         factor, variances = self._factors()
-        return jnp.asarray(factor), jnp.asarray(variances[:, None] * np.eye(len(self.names)))
+        return to_device(factor), to_device(variances[:, None] * np.eye(len(self.names)))
 
     def precision(self) -> Float[Array, "draws n n"]:
         """The inverse of the variables' covariance, `L D^-1 L'`."""
         factor, variances = self._factors()
-        return jnp.asarray((factor / variances[:, None]) @ factor.swapaxes(1, 2))
+        return to_device((factor / variances[:, None]) @ factor.swapaxes(1, 2))
 
     def probability_tables(self, node: Hashable) -> dict[tuple[str, ...], Float[Array, "..."]]:
         """A categorical variable's tables, for each set of categorical parents that it has.
@@ -83,7 +83,7 @@ class Parameters:
         if not self._encoding.categorical[child]:
             raise InputError(f"{node!r} is numeric, so it has no tables. Use coefficients().")
         return {
-            tuple(self.names[u] for u in parents): jnp.asarray(tables)
+            tuple(self.names[u] for u in parents): to_device(tables)
             for (owner, parents), tables in self._networks.tables.tables.items()
             if owner == child
         }
@@ -103,7 +103,9 @@ class Parameters:
             )
         held = [v for v in rows if joint and not encoding.categorical[v]]
         owners = [encoding.owners[encoding.terms(own)] for own in (rows, columns)]
+        firsts = [encoding.labels([v], first=0)[0] for v in rows if encoding.categorical[v]]
         return Effects(
+            _caption=f"Levels are set against {listed(firsts)}." if firsts else "",
             _blocks=functools.partial(_in_blocks, self._networks, rows, columns, held),
             _labels=(encoding.labels(rows), encoding.labels(columns)),
             _distinct=owners[0][:, None] != owners[1],
@@ -121,7 +123,13 @@ class Parameters:
         if versus is not None:
             draws -= self._networks.means(columns, self._held(versus, "versus"))
         labels = self._encoding.labels(columns, first=0)
-        return Outcomes(_draws=draws, _labels=labels, _standing=self._standing)
+        settings = (
+            listed(f"{name}={value}" for name, value in own.items()) or "nothing set"
+            for own in (values, versus)
+            if own is not None
+        )
+        caption = f"With {', less with '.join(settings)}."
+        return Outcomes(_draws=draws, _labels=labels, _standing=self._standing, _caption=caption)
 
     def _chosen(self, given: Names | None, role: str) -> list[int]:
         if not (chosen := indices_of(self.names if given is None else given, self.names, role)):

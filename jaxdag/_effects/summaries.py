@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._display import Report, Reported
 from jaxdag._errors import InputError, check_positive
+from jaxdag._runtime import to_device
 
 Block = Float[np.ndarray, "draws some ..."]
 Places = tuple[Int[np.ndarray, " rows"], ...]
@@ -45,8 +46,11 @@ class Estimates(Reported):
         bias: As in its diagnostics.
     """
 
-    def __init__(self, blocks: Callable[[], Iterator[Block]], standing: Standing) -> None:
+    def __init__(
+        self, blocks: Callable[[], Iterator[Block]], standing: Standing, caption: str
+    ) -> None:
         self._standing, (self.converged, self.bias) = standing, standing
+        self._caption = [caption] if caption else []
         kept: list[Block] = []
         moments, size = [], 0
         for block in blocks():
@@ -59,19 +63,19 @@ class Estimates(Reported):
 
     def mean(self) -> Float[Array, "*shape"]:
         """The posterior mean, averaged over DAGs."""
-        return jnp.asarray(self._mean)
+        return to_device(self._mean)
 
     def std(self) -> Float[Array, "*shape"]:
         """The posterior standard deviation."""
-        return jnp.asarray(self._std)
+        return to_device(self._std)
 
     def probability_nonzero(self) -> Float[Array, "*shape"]:
         """The share of draws that are not zero. For an effect, those with a directed path."""
-        return jnp.asarray(self._nonzero)
+        return to_device(self._nonzero)
 
     def probability_positive(self) -> Float[Array, "*shape"]:
         """The share of draws above zero."""
-        return jnp.asarray(self._positive)
+        return to_device(self._positive)
 
     def interval(
         self, level: float = 0.9, *, nonzero: bool = False
@@ -81,11 +85,11 @@ class Estimates(Reported):
         With `nonzero` it is the interval given that there is an effect, or NaN if no draw has one.
         """
         lower, upper = self._interval(level, nonzero)
-        return jnp.asarray(lower), jnp.asarray(upper)
+        return to_device(lower), to_device(upper)
 
     def draws(self) -> Float[Array, "draws *shape"]:
         """All the draws. Unlike the summaries, they take memory in proportion to their number."""
-        return jnp.concatenate([jnp.asarray(block) for block in self._blocks()], axis=1)
+        return jnp.concatenate([to_device(block) for block in self._blocks()], axis=1)
 
     def table(self, level: float = 0.9) -> pd.DataFrame:
         """The labels and summaries of each quantity. The effects likeliest to exist come first."""
@@ -112,7 +116,13 @@ class Estimates(Reported):
     ) -> Report:
         table, doubts = self.table() if table is None else table, self._standing.notes()
         notes = [f"... and {len(table) - most:,} more rows in {rest}."] * (len(table) > most)
-        return Report(heading=doubts, table=table[:most], notes=notes, number="{:.4g}", alarm=True)
+        return Report(
+            heading=doubts,
+            table=table[:most],
+            notes=notes + self._caption,
+            number="{:.4g}",
+            alarm=True,
+        )
 
     def _columns(self, level: float) -> dict[str, Float[np.ndarray, "*shape"]]:
         lower, upper = self._interval(level, nonzero=False)
@@ -147,8 +157,9 @@ class Effects(Estimates):
         _labels: tuple[tuple[str, ...], tuple[str, ...]],
         _distinct: Bool[np.ndarray, "causes outcomes"],
         _standing: Standing,
+        _caption: str,
     ) -> None:
-        super().__init__(_blocks, _standing)
+        super().__init__(_blocks, _standing, _caption)
         (self.causes, self.outcomes), self._distinct = _labels, _distinct
 
     def _rows(self) -> tuple[pd.DataFrame, Places]:
@@ -168,8 +179,10 @@ class Outcomes(Estimates):
         outcomes: Their labels. "y" is a numeric variable's mean, and "y=b" a level's probability.
     """
 
-    def __init__(self, *, _draws: Block, _labels: tuple[str, ...], _standing: Standing) -> None:
-        super().__init__(functools.partial(iter, [_draws]), _standing)
+    def __init__(
+        self, *, _draws: Block, _labels: tuple[str, ...], _standing: Standing, _caption: str
+    ) -> None:
+        super().__init__(functools.partial(iter, [_draws]), _standing, _caption)
         self.outcomes = _labels
 
     def _rows(self) -> tuple[pd.DataFrame, Places]:

@@ -1,6 +1,7 @@
 """The weights of all parent sets, by bitmask over all nodes, and what it takes to have them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdag._errors import InputError
 from jaxdag._graphs.matrices import parent_tuples
-from jaxdag._runtime import float64, parallel_map
+from jaxdag._runtime import float64, on_device, parallel_map
 from jaxdag._scores.score import HostScore
 from jaxdag._tables.lattice import subset_maxima, subset_sums
 from jaxdag._tables.scorer import MOST_CANDIDATES, Scorer
@@ -78,7 +79,8 @@ def maxima_within(full: Full) -> Full:
 
 def _transform(fold: Callable[..., tuple[Array, Array]], full: Full) -> Full:
     with float64():
-        return np.array(parallel_map(lambda row: _fold_row(fold, len(full), row), list(full)))
+        fold_row = functools.partial(on_device, functools.partial(_fold_row, fold, len(full)))
+        return np.array(parallel_map(fold_row, list(full)))
 
 
 def _fold_all(fold: Callable[..., tuple[Array, Array]], n: int, row: Array) -> Array:

@@ -9,7 +9,6 @@ ample for the alternating sum. Running the recurrence backwards gives the probab
 
 A set is split into its high bits, which pick a row, and its low bits. One step takes a row U, a
 few rows above it side by side, and all pairs of low parts, so that every operation is dense.
-Call these functions with float64 enabled.
 """
 
 import functools
@@ -22,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdag._runtime import IN_BOUNDS, take
+from jaxdag._runtime import IN_BOUNDS, matmul, take
 
 T = TypeVar("T")
 Sums = Float[Array, "n 2**n"]
@@ -94,7 +93,11 @@ def probabilities(sums: Sums, logs: BySet) -> tuple[BySet, Sums]:
             terms = grid.terms(pairs, logs[row], above, take(scale, above.rows).T)
             flows = terms * take(take(closed, above.rows).T * above.signs, low.larger)
             by_set = grid.collect(flows, low.smaller)
-            found = by_set.sum(axis=1), flows @ jnp.ones(_LANES), above.sinks @ by_set.T
+            found = (
+                by_set.sum(axis=1),
+                matmul(flows, jnp.ones(_LANES)),
+                matmul(above.sinks, by_set.T),
+            )
             return jax.tree.map(jnp.add, totals, found)
 
         start = closed[row], jnp.zeros_like(pairs), jnp.zeros_like(by_node[len(low.sinks) :, 0])
@@ -196,6 +199,6 @@ class _Grid:
             added = (which >> places) & ~(row >> bits) & 1
             signs = jnp.where(which < count, 2.0 * (added.sum(axis=0) % 2) - 1, 0)
             rows, sinks = row + (added << bits).sum(axis=0, dtype=jnp.int32), added.astype(float)
-            return visit(carry, _Above(rows, sinks, high.T @ sinks, signs))
+            return visit(carry, _Above(rows, sinks, matmul(high.T, sinks), signs))
 
         return lax.fori_loop(jnp.int32(0), (count + _LANES - 2) // _LANES, step, initial)

@@ -16,7 +16,7 @@ from jaxdag._exact.families import (
     sums_within,
 )
 from jaxdag._exact.layers import draw_partitions
-from jaxdag._runtime import float64, parallel_map
+from jaxdag._runtime import float64, on_device, parallel_map
 from jaxdag._tables.scorer import Scorer
 from jaxdag._tables.space import Space
 from jaxdag._tables.tables import Codes
@@ -82,7 +82,7 @@ class Solution:
         """A DAG of the highest weight, and its log weight (Silander and Myllymaki, 2006)."""
         maxima, nodes = maxima_within(self._weights), self._nodes
         with float64():
-            best = np.asarray(recurrence.best_orders(maxima))
+            best = on_device(recurrence.best_orders, maxima)
         sets, dag = np.arange(len(best)), np.zeros((len(nodes),) * 2, bool)
         left = len(best) - 1
         while left:
@@ -102,7 +102,9 @@ class Solution:
         space = self.tables.space()
         with jax.enable_x64(self.tables.double):
             drawn = [
-                _draw_between(space, own, own - 1, own, rng.random(own.shape, np.float32))
+                on_device(
+                    _draw_between, space, own, own - 1, own, rng.random(own.shape, np.float32)
+                )
                 for own in np.split(ranks, batches, axis=1)
             ]
         return np.hstack(drawn).T
@@ -114,18 +116,17 @@ class Solution:
     @functools.cached_property
     def _totals(self) -> Float[np.ndarray, " 2**n"]:
         with float64():
-            return np.asarray(recurrence.log_totals(self._sums))
+            return on_device(recurrence.log_totals, self._sums)
 
     @functools.cached_property
     def _probabilities(self) -> tuple[Float[np.ndarray, " 2**n"], Full]:
         with float64():
-            closed, by_node = recurrence.probabilities(self._sums, self._totals)
-        return np.asarray(closed), np.asarray(by_node)
+            return on_device(recurrence.probabilities, self._sums, self._totals)
 
 
 def _log_totals(weights: Full) -> Float[np.ndarray, " 2**n"]:
     with float64():
-        return np.asarray(recurrence.log_totals(sums_within(weights)))
+        return on_device(recurrence.log_totals, sums_within(weights))
 
 
 def _finite(logs: np.ndarray) -> np.ndarray:

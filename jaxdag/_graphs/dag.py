@@ -16,6 +16,12 @@ def adjacency(parents: ParentLists) -> Matrix:
     return (jnp.arange(len(parents))[:, None, None] == parents).any(axis=-1)
 
 
+def parent_lists(dag: Matrix, width: int) -> ParentLists:
+    """The reverse of `adjacency`, with the padding last. Parents beyond `width` are left out."""
+    ranks = jnp.where(dag.T, jnp.arange(len(dag), dtype=jnp.int32), -1)
+    return lax.top_k(ranks, width)[0]
+
+
 def ancestry(parents: ParentLists) -> Matrix:
     """`[u, v]` says whether a directed path of one edge or more leads from u to v."""
     n = len(parents)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import Matrix, ParentLists
-from jaxdag._runtime import parallel_map
+from jaxdag._runtime import on_device, parallel_map
 
 Relation = Callable[[ParentLists], Matrix]
 
@@ -121,7 +121,8 @@ class Draws:
         batches, bound = list(self._batches()), Partial(relation, **settings)
         for start in range(0, len(batches), 16):
             counts = parallel_map(
-                lambda batch: _count(bound, batch.parent_lists()), batches[start : start + 16]
+                lambda batch: on_device(_count, bound, batch.parent_lists()),
+                batches[start : start + 16],
             )
             total += np.sum(counts, axis=0)
         return total / len(self)
@@ -129,7 +130,7 @@ class Draws:
     def matrices(self, relation: Relation) -> Bool[np.ndarray, "draws n n"]:
         """A relation's matrix in every draw."""
         return np.concatenate(
-            [_map(Partial(relation), batch.parent_lists()) for batch in self._batches()]
+            [on_device(_map, Partial(relation), batch.parent_lists()) for batch in self._batches()]
         )
 
     def _batches(self) -> Iterator["Draws"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdag._graphs import dag as lists
+from jaxdag._runtime import on_device
 
 Graph = Bool[np.ndarray, "n n"]
 
@@ -17,7 +18,9 @@ _cpdag = jax.jit(lists.cpdag)
 def cpdag(dag: Graph, regimes: Int[np.ndarray, " n"] | None = None) -> Graph:
     """A DAG's equivalence class. By default there are no experiments."""
     nodes = np.arange(len(dag), dtype=np.int32)
-    return np.array(_cpdag(np.where(dag.T, nodes, -1), 0 * nodes if regimes is None else regimes))
+    return np.array(
+        on_device(_cpdag, np.where(dag.T, nodes, -1), 0 * nodes if regimes is None else regimes)
+    )
 
 
 def parent_tuples(graph: Graph) -> list[tuple[int, ...]]:

@@ -1,23 +1,24 @@
 """Independent groups of coupled chains, advanced a chunk at a time.
 
-A group's random numbers depend only on the key, its index and the sweep's, and not on how the
-groups are shared among cores.
+A group's random numbers depend only on the key, its index and the sweep's, and its arithmetic only
+on its own chains. So its draws do not depend on how the groups are shared among cores or devices.
 """
 
 import dataclasses
-import functools
-import operator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxdag._archive import Record
+from jaxdag._devices import Workers
 from jaxdag._mcmc.sampler import Sampler, State
 from jaxdag._mcmc.tempering import Ladder, coupled_step
-from jaxdag._runtime import parallel_map, workers
+from jaxdag._random import THREEFRY, as_threefry
+from jaxdag._runtime import memory
 from jaxdag._tables.space import Space
 
 CHUNK = 32
@@ -26,94 +27,122 @@ CHUNK = 32
 _LEAST_BATCH = 32
 """A core gets at least this many chains. With fewer, the overhead of each operation dominates."""
 
+_FEW_GROUPS, _MANY_GROUPS = 16, 512
 
-@dataclasses.dataclass(frozen=True)
-class Chunk:
+_GROUP_NODES = 2**16
+"""Groups times nodes. Beyond this the host could not keep 20 chunks of draws in its budget."""
+
+_CHAIN_BYTES = 512
+"""About what a sweep holds for each chain and node."""
+
+
+class Groups(NamedTuple):
+    """The words of each group's key, and the states of its chains."""
+
+    keys: UInt32[Array, "groups 2"]
+    states: State
+
+
+class Chunk(NamedTuple):
     """The cold chains' DAGs, every chain's last DAG, and the mean swap rates."""
 
-    draws: Int[np.ndarray, "chunk groups n"]
-    latest: Int[np.ndarray, "groups temperatures n"]
-    swap_rates: Float[np.ndarray, " temperatures-1"]
+    draws: Int[Array, "groups chunk n"]
+    latest: Int[Array, "groups temperatures n"]
+    swap_rates: Float[Array, "groups temperatures-1"]
 
 
-class Chains:
-    """The states of all chains, in one batch for each core.
+class Schedule(NamedTuple):
+    """What all groups share in a chunk: `CHUNK * thinning` sweeps from the `first`."""
 
-    Every chain starts in its own random state that agrees with the DAG `parents`.
-    """
-
-    def __init__(
-        self, sampler: Sampler, key: PRNGKeyArray, space: Space, parents: Int[np.ndarray, " n"]
-    ) -> None:
-        self._sampler, self._space = sampler, space
-        self._double = space.sums.dtype == np.float64
-        self.sweeps = 0
-        most = min(workers(), max(sampler.groups * sampler.temperatures // _LEAST_BATCH, 1))
-        batches = max(count for count in range(1, most + 1) if sampler.groups % count == 0)
-        with jax.enable_x64(self._double):
-            self._keys, self._states = _start(sampler, key, space, parents, batches=batches)
-
-    def advance(self, ladder: Ladder, thinning: int = 1) -> Chunk:
-        """Run `CHUNK * thinning` sweeps, and keep the DAGs of every `thinning`-th."""
-        settings = self._space, ladder.astype(np.float32), np.int32(self.sweeps), np.int32(thinning)
-        with jax.enable_x64(self._double):
-            results = parallel_map(
-                lambda batch: _advance(self._sampler, *batch, *settings),
-                list(zip(self._keys, self._states, strict=True)),
-            )
-        self.sweeps += CHUNK * thinning
-        self._states = [states for states, _ in results]
-        draws, latest, rates = map(np.concatenate, zip(*(out for _, out in results), strict=True))
-        return Chunk(draws.swapaxes(0, 1), latest, rates.mean(axis=0, dtype=np.float64))
-
-    def record(self) -> Record:
-        """The states of all groups, however they are shared among cores."""
-        states = jax.tree.map(lambda *batches: np.concatenate(batches), *self._states)
-        return {"sweeps": self.sweeps, **states._asdict()}
-
-    def restore(self, record: Record) -> None:
-        """Go to the states of a `record`."""
-        parts = (np.split(record[name], len(self._states)) for name in State._fields)
-        self._states = jax.device_put(list(map(State, *parts)))
-        self.sweeps = record["sweeps"]
+    sampler: Sampler
+    space: Space
+    ladder: Float[Array, " temperatures"]
+    first: Int[Array, ""]
+    thinning: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames="batches")
-def _start(
-    sampler: Sampler, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"], batches: int
-) -> tuple[list[PRNGKeyArray], list[PyTree]]:
-    keys = jax.random.split(key, (sampler.groups, sampler.temperatures + 1))
-    states = jax.vmap(jax.vmap(lambda key: sampler._init(key, space, parents)))(keys[:, 1:])
-    size = sampler.groups // batches
-    parts = [slice(start, start + size) for start in range(0, sampler.groups, size)]
-    return [keys[part, 0] for part in parts], [
-        jax.tree.map(operator.itemgetter(part), states) for part in parts
-    ]
+def sized(sampler: Sampler, n: int, device: Any) -> Sampler:
+    """With its number of groups. An accelerator runs many in about the time of one."""
+    if sampler.groups is not None:
+        return sampler
+    room = memory(device) // (8 * _CHAIN_BYTES * sampler.temperatures)
+    many = min(_MANY_GROUPS, min(room, _GROUP_NODES) // n) if device.platform != "cpu" else 0
+    return dataclasses.replace(sampler, groups=max(_FEW_GROUPS, 2 ** many.bit_length() // 2))
 
 
 @jax.jit
-def _advance(
-    sampler: Sampler,
-    keys: PRNGKeyArray,
-    states: PyTree,
-    space: Space,
-    ladder: Float[Array, " temperatures"],
-    first: Int[Array, ""],
-    thinning: Int[Array, ""],
-) -> tuple[PyTree, tuple[Array, ...]]:
-    def step_group(key: PRNGKeyArray, states: PyTree, sweep: Array) -> tuple[PyTree, Array, Array]:
-        key = jax.random.fold_in(key, sweep)
+def start(sampler: Sampler, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> Groups:
+    """Every chain in its own random state that agrees with the DAG `parents`."""
+
+    def group(index: Int[Array, ""]) -> Groups:
+        own = jax.random.fold_in(as_threefry(key), index)
+        keys = jax.random.split(own, sampler.temperatures + 1)
+        states = jax.vmap(lambda key: sampler._init(key, space, parents))(keys[1:])
+        return Groups(jax.random.key_data(keys[0]), states)
+
+    return jax.vmap(group)(jnp.arange(sampler.groups, dtype=jnp.uint32))
+
+
+def advance(schedule: Schedule, groups: Groups) -> tuple[State, Chunk]:
+    """One chunk. It keeps the DAGs of every `thinning`-th sweep."""
+    sampler, space, ladder, first, thinning = schedule
+
+    def step_group(words: Array, states: State, sweep: Array) -> tuple[State, Array, Array]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=THREEFRY), sweep)
         return coupled_step(sampler, key, states, space, ladder, sweep % 2)
 
-    def step(done: Array, carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        states, draws, _, rates = carry
-        states, dags, chances = jax.vmap(step_group, (0, 0, None))(keys, states, first + done)
-        draws = lax.dynamic_update_index_in_dim(draws, dags[:, 0], done // thinning, axis=1)
-        return states, draws, dags, rates + chances / (CHUNK * thinning)
+    def step(done: Array, carry: tuple[State, Chunk]) -> tuple[State, Chunk]:
+        states, chunk = carry
+        states, dags, chances = jax.vmap(step_group, (0, 0, None))(
+            groups.keys, states, first + done
+        )
+        draws = lax.dynamic_update_index_in_dim(chunk.draws, dags[:, 0], done // thinning, axis=1)
+        return states, Chunk(draws, dags, chunk.swap_rates + chances)
 
-    groups, n = len(keys), len(space.counts)
-    draws = jnp.zeros((groups, CHUNK, n), jnp.int32)
-    latest = jnp.zeros((groups, len(ladder), n), jnp.int32)
-    rates = jnp.zeros((groups, len(ladder) - 1), space.sums.dtype)
-    carry = lax.fori_loop(jnp.int32(0), CHUNK * thinning, step, (states, draws, latest, rates))
-    return carry[0], carry[1:]
+    count, n = len(groups.keys), len(space.counts)
+    empty = Chunk(
+        draws=jnp.zeros((count, CHUNK, n), jnp.int32),
+        latest=jnp.zeros((count, len(ladder), n), jnp.int32),
+        swap_rates=jnp.zeros((count, len(ladder) - 1), space.sums.dtype),
+    )
+    states, chunk = lax.fori_loop(jnp.int32(0), CHUNK * thinning, step, (groups.states, empty))
+    return states, chunk._replace(swap_rates=chunk.swap_rates / (CHUNK * thinning))
+
+
+class Chains:
+    """`start` and `advance`, on some workers. Between chunks the states are on the host."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        key: PRNGKeyArray,
+        space: Space,
+        parents: Int[np.ndarray, " n"],
+        workers: Workers,
+    ) -> None:
+        self._sampler, self._workers = sampler, workers
+        self._double, self.sweeps = space.sums.dtype == np.float64, 0
+        with jax.enable_x64(self._double):
+            self._groups = jax.device_get(start(sampler, key, space, jax.device_put(parents)))
+            self._space = workers.share(space)
+        least = -(-_LEAST_BATCH // sampler.temperatures)
+        self._batch = workers.portion(len(self._groups.keys), least)
+
+    def advance(self, ladder: Ladder, thinning: int = 1) -> Chunk:
+        """The next chunk, as NumPy arrays."""
+        settings: Any = ladder.astype(np.float32), np.int32(self.sweeps), np.int32(thinning)
+        schedule = Schedule(self._sampler, self._space, *settings)
+        with jax.enable_x64(self._double):
+            states, chunk = self._workers.map(advance, schedule, self._groups, self._batch)
+        self._groups = self._groups._replace(states=states)
+        self.sweeps += CHUNK * thinning
+        return chunk
+
+    def record(self) -> Record:
+        """The states of all groups."""
+        return {"sweeps": self.sweeps, **self._groups.states._asdict()}
+
+    def restore(self, record: Record) -> None:
+        """Go to the states of a `record`."""
+        states = State(*(record[name] for name in State._fields))
+        self._groups, self.sweeps = self._groups._replace(states=states), record["sweeps"]

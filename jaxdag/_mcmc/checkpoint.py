@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from jaxdag._archive import Record, read_archive, write_archive
+from jaxdag._devices import Workers
 from jaxdag._errors import CheckpointWarning, InputError, listed, warn
 from jaxdag._files import PathLike, as_path, remove_partials
 
@@ -19,28 +21,31 @@ _CURE = "Choose another path for the checkpoint."
 class Checkpoint:
     """Keeps the state of the run that `identity` describes. With no path it keeps nothing.
 
+    All the workers' processes read the file, and the leading one writes it.
+
     Attributes:
         state: What the file held at the start, if anything.
     """
 
-    def __init__(self, path: PathLike | None, identity: Record) -> None:
+    def __init__(self, path: PathLike | None, identity: Record, workers: Workers) -> None:
         self._path = None if path is None else as_path(path, "checkpoint")
+        identity = {name: own for name, own in identity.items() if name != "version"}
         self._identity, self._due, self._failing = identity, 0.0, False
-        self.state: Record | None = None
-        if not self._path:
-            return
-        if self._path.exists() and self._path.stat().st_size:
+        self._writes, self.state = workers.leads, cast(Record | None, None)
+        if self._path and self._path.exists() and self._path.stat().st_size:
             self.state = read_archive(self._path, {"checkpoint": self._checked}, _CURE)
-        else:
+        elif self._path and self._writes:
             write_archive(self._path, "checkpoint", {"identity": identity, "state": None})
-        remove_partials(self._path)
+        if self._path and self._writes:
+            remove_partials(self._path)
+        workers.check_same([identity, bool(self), self.state], "their data, settings or checkpoint")
 
     def __bool__(self) -> bool:
         return self._path is not None
 
     def save(self, state: Callable[[], Record], now: bool = False) -> None:
         """Write the state, if that is due. A full disk does not end the run."""
-        if not self._path or not (now or time.monotonic() >= self._due):
+        if not (self._path and self._writes) or not (now or time.monotonic() >= self._due):
             return
         start = time.monotonic()
         try:
@@ -67,7 +72,7 @@ class Checkpoint:
 
     def _checked(self, record: Record) -> Record | None:
         stored = record["identity"]
-        if other := [key for key, own in self._identity.items() if not _same(own, stored[key])]:
+        if other := [key for key, own in self._identity.items() if not _same(own, stored.get(key))]:
             raise self.mismatch(listed(other))
         return record["state"]
 

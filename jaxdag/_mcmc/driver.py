@@ -12,27 +12,24 @@ anything short.
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdag._archive import Record
 from jaxdag._clock import Clock
+from jaxdag._devices import Workers
 from jaxdag._graphs.draws import Draws
 from jaxdag._mcmc.checkpoint import Checkpoint
-from jaxdag._mcmc.convergence import LARGEST_RHAT, Estimate
+from jaxdag._mcmc.convergence import LARGEST_RHAT, MARGIN, Estimate
 from jaxdag._mcmc.round import Round
 from jaxdag._mcmc.sampler import Sampler
 from jaxdag._mcmc.tempering import Ladder
+from jaxdag._random import subkey
 from jaxdag._tables.candidates import OUTSIDE_TOLERANCES, Candidates
 from jaxdag._tables.scorer import Scorer
 from jaxdag._tables.tables import Tables
 
 _MOST_ROUNDS = 12
-
-MARGIN = 0.8
-"""Sampling aims at this share of the tolerance. A standard error is itself an estimate, and the
-first time that it dips under a limit is likely to be an underestimate."""
 
 _PROBES = 256
 """Warm-up weighs what lies outside the candidates with this many draws; the report, twice that."""
@@ -65,11 +62,12 @@ class Driver:
         scorer: Scorer,
         key: PRNGKeyArray,
         tolerance: float,
+        workers: Workers,
         clock: Clock,
         checkpoint: Checkpoint,
         progress: Progress,
     ) -> None:
-        self._sampler, self._key, self._tolerance = sampler, key, tolerance
+        self._sampler, self._key, self._tolerance, self._workers = sampler, key, tolerance, workers
         self._clock, self._checkpoint, self._progress = clock, checkpoint, progress
         # A run that cannot be taken up again keeps half of its time for sampling.
         self._refining_share = 1 if checkpoint else 0.5
@@ -93,8 +91,9 @@ class Driver:
     def _start_round(self) -> None:
         self._rounds += 1
         self._progress(f"warm-up, round {self._rounds}", 0)
-        key = jax.random.fold_in(self._key, self._rounds)
-        self._round = Round(self._sampler, key, self._candidates, self._tolerance)
+        key = subkey(self._key, self._rounds)
+        self._workers.check_same(self._candidates.inside, "their candidate parents")
+        self._round = Round(self._sampler, key, self._candidates, self._tolerance, self._workers)
 
     def _warm_up(self) -> bool:
         """Returns whether the candidates have stayed as they were."""

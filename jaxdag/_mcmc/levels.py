@@ -40,7 +40,8 @@ class Levels(Sampler):
     """The default sampler: groups of Metropolis-coupled level chains.
 
     Args:
-        groups: How many independent groups run. Their spread gives the standard errors.
+        groups: How many independent groups run. Their spread gives the standard errors. By
+            default 16 on a CPU, and up to 512 on an accelerator.
         temperatures: How many coupled chains a group has. More of them cross deeper valleys
             between modes; 1 turns coupling off.
         ladder: "adaptive" spaces the temperatures during warm-up. "linear" is Gadget's fixed
@@ -83,15 +84,17 @@ class Levels(Sampler):
         sums = lagged_sums(held, levels)
         width = take(jnp.asarray(_LAGS[1:]), _choose(_slack(sums), for_width))
         parents = held.draw_between(levels, levels - width, levels, for_parents)
-        old = State(levels, blocks), moves.energy(space, blocks, sums[0])
+        old = State(levels, blocks), Info(held.codes(parents), moves.energy(space, blocks, sums[0]))
 
         # Redrawing one node's parents reaches those that lie too many levels away for a relocation.
         moved, blocks = dag_moves.redraw(space, parents, blocks, noise["redraw"][1:])
-        fresh = self._place(space.at(blocks), moved, for_gap)
-        fresh_sums = space.at(blocks).log_sums(space.nodes, fresh, fresh[:, None])
-        new = State(fresh, blocks), moves.energy(space, blocks, fresh_sums[:, 0])
-        state, energy = moves.accept(noise["redraw"][0], (beta - 1) * (new[1] - old[1]), new, old)
-        return state, Info(held.codes(parents), energy)
+        held = space.at(blocks)
+        fresh = self._place(held, moved, for_gap)
+        energy = moves.energy(
+            space, blocks, held.log_sums(space.nodes, fresh, fresh[:, None])[:, 0]
+        )
+        new = State(fresh, blocks), Info(held.codes(moved), energy)
+        return moves.accept(noise["redraw"][0], (beta - 1) * (energy - old[1].energy), new, old)
 
 
 def _relocate(

@@ -36,8 +36,15 @@ def choose(logs: Float[Array, "options chains"], uniform: Float[Array, " chains"
     """An index in proportion to its weight. A loop over rows is quicker than a `cumsum`."""
     logs = materialise(lambda: logs, jnp.abs(pick(uniform[0], 2)))
     weights = jnp.exp(logs - logs.max(axis=0))
-    total, sums = lax.scan(lambda sum_, row: (sum_ + row,) * 2, jnp.zeros_like(logs[0]), weights)
-    return (sums[:-1] <= uniform * total).sum(axis=0, dtype=jnp.int32)
+    whole, sums = lax.scan(lambda sum_, row: (sum_ + row,) * 2, jnp.zeros_like(logs[0]), weights)
+    return (sums[:-1] <= uniform * whole).sum(axis=0, dtype=jnp.int32)
+
+
+def total(terms: Factors) -> Float[Array, " chains"]:
+    """The sum over nodes, in pairs. The order of XLA's own sum depends on the number of chains."""
+    while (half := len(terms) // 2) > 0:
+        terms = jnp.concatenate([terms[:half] + terms[half : 2 * half], terms[2 * half :]])
+    return terms[0]
 
 
 def own(values: Array, node: Each) -> Array:
@@ -68,7 +75,7 @@ def metropolis(
         turn, uniforms = inputs
         proposed, log_ratio = lax.switch(turn % len(proposals), proposals, carry[0], uniforms[1:])
         factors = log_factors(proposed)
-        log_ratio += (factors - carry[1]).sum(axis=0)
+        log_ratio += total(factors - carry[1])
         return accept(uniforms[0], log_ratio, (proposed, factors), carry), None
 
     if not proposals:
@@ -125,4 +132,4 @@ def change_blocks(
 
 def energy(space: Space, blocks: Blocks, logs: Factors) -> Float[Array, " chains"]:
     """What beta multiplies: each node's log weight, against its block's reference weight."""
-    return (logs - space.log_reference(blocks)).sum(axis=0)
+    return total(logs - space.log_reference(blocks))

@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdag._archive import Record
+from jaxdag._devices import Workers
 from jaxdag._mcmc.chains import CHUNK, Chains
 from jaxdag._mcmc.sampler import Sampler
-from jaxdag._mcmc.tempering import adapt_ladder, first_ladder
+from jaxdag._mcmc.tempering import WARM_UP_CHUNKS, Ladder, cooling, first_ladder, tuned
 from jaxdag._mcmc.trace import Trace
 from jaxdag._tables.candidates import Candidates
 
-_COOLING_CHUNKS = 10
-_TUNING_CHUNKS = 8
+_PILOT_CHUNKS = 4
 
 
 class Round:
@@ -23,11 +23,16 @@ class Round:
     """
 
     def __init__(
-        self, sampler: Sampler, key: PRNGKeyArray, candidates: Candidates, tolerance: float
+        self,
+        sampler: Sampler,
+        key: PRNGKeyArray,
+        candidates: Candidates,
+        tolerance: float,
+        workers: Workers,
     ) -> None:
         self._sampler, self.tables = sampler, candidates.tables
         space = candidates.space(sampler._queries)
-        self.chains = Chains(sampler, key, space, self.tables.required)
+        self.chains = Chains(sampler, key, space, self.tables.required, workers)
         self.ladder = first_ladder(sampler)
         self.pilot: list[Int[np.ndarray, "chunk groups n"]] = []
         self.heated: Int[np.ndarray, "groups n"] = self.tables.required[None]
@@ -38,23 +43,20 @@ class Round:
     @property
     def warm(self) -> bool:
         """Whether the warm-up is complete."""
-        return self.chains.sweeps >= CHUNK * (_COOLING_CHUNKS + _TUNING_CHUNKS)
+        return self.chains.sweeps >= CHUNK * WARM_UP_CHUNKS
 
     def warm_up(self) -> None:
         """One chunk of cooling, or of tuning."""
         done = self.chains.sweeps // CHUNK
-        scales = np.geomspace(5 / max(self.tables.spread, 10), 1, _COOLING_CHUNKS)
-        chunk = self.chains.advance(scales[min(done, _COOLING_CHUNKS - 1)] * self.ladder)
-        if done >= _COOLING_CHUNKS and self._sampler.ladder == "adaptive":
-            self.ladder = adapt_ladder(self.ladder, chunk.swap_rates)
-        self.pilot = [*self.pilot, chunk.draws][-_TUNING_CHUNKS // 2 :]
-        self.heated = chunk.latest[:, -1]
+        draws, latest, rates = self._advance(cooling(done, self.tables.spread) * self.ladder, 1)
+        self.ladder = tuned(self._sampler, done, self.ladder, rates)
+        self.pilot, self.heated = [*self.pilot, draws][-_PILOT_CHUNKS:], latest[:, -1]
 
     def sample(self) -> None:
         """One chunk in which nothing adapts."""
-        chunk = self.chains.advance(self.ladder, self.trace.thinning)
-        self.trace.append(chunk.draws)
-        self.swap_rates.append(chunk.swap_rates)
+        draws, _, rates = self._advance(self.ladder, self.trace.thinning)
+        self.trace.append(draws)
+        self.swap_rates.append(rates)
 
     def record(self) -> Record:
         """All that has changed since the start."""
@@ -73,3 +75,7 @@ class Round:
         self.trace.restore(record["trace"])
         self.ladder, self.heated = record["ladder"], record["heated"]
         self.pilot, self.swap_rates = list(record["pilot"]), list(record["swap_rates"])
+
+    def _advance(self, ladder: Ladder, thinning: int) -> tuple[np.ndarray, ...]:
+        draws, latest, rates = map(np.asarray, self.chains.advance(ladder, thinning))
+        return draws.swapaxes(0, 1), latest, rates.mean(axis=0, dtype=np.float64)

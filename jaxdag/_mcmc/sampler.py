@@ -38,7 +38,7 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What one step reports: a DAG as codes, and the energy of the new state."""
+    """A DAG as codes, which follows its distribution given the new state; and that one's energy."""
 
     parents: Int[Array, "n *chains"]
     energy: Float[Array, "*chains"]
@@ -47,14 +47,15 @@ class Info(NamedTuple):
 class Sampler(eqx.Module):
     """A kernel, and how many chains of it to run."""
 
-    groups: int = eqx.field(default=16, static=True, kw_only=True)
+    groups: int | None = eqx.field(default=None, static=True, kw_only=True)
     temperatures: int = eqx.field(default=8, static=True, kw_only=True)
     ladder: Literal["adaptive", "linear"] = eqx.field(default="adaptive", static=True, kw_only=True)
 
     _queries: ClassVar[Queries] = "sums"
 
     def __check_init__(self) -> None:
-        check_count("groups", self.groups, least=4)
+        if self.groups is not None:
+            check_count("groups", self.groups, least=4)
         check_count("temperatures", self.temperatures, least=1)
         check_choice("ladder", self.ladder, ["adaptive", "linear"])
 

@@ -4,14 +4,18 @@ Even and odd neighbours are offered a swap in turn, so a state that keeps being 
 the whole ladder in one direction rather than diffusing (Syed et al., 2022).
 """
 
-from statistics import NormalDist
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from scipy import special
 
 from jaxdag._mcmc.sampler import Sampler
+from jaxdag._runtime import namespace
 from jaxdag._tables.space import Space
 
 _SWAP_RATE = 0.6
@@ -23,7 +27,10 @@ _HOTTEST = 1e-4
 _PACE = 0.6
 """The rungs move only this share of the way, since measured rates are noisy."""
 
-Ladder = Float[np.ndarray, " temperatures"]
+COOLING_CHUNKS, WARM_UP_CHUNKS = 10, 18
+"""A warm-up cools from where the data hardly matter, and then tunes the ladder."""
+
+Ladder = Float[Any, " temperatures"]
 
 
 def coupled_step(
@@ -53,23 +60,37 @@ def first_ladder(sampler: Sampler) -> Ladder:
     return np.geomspace(1, max(0.75 ** (count - 1), 0.01), count)
 
 
-def adapt_ladder(ladder: Ladder, swap_rates: Float[np.ndarray, " temperatures-1"]) -> Ladder:
+def cooling(done: Any, spread: Any) -> Any:
+    """The factor on every beta after so many chunks, if the weights have that `Tables.spread`."""
+    xp = namespace(done, spread)
+    return (5 / xp.maximum(spread, 10)) ** xp.maximum(1 - done / (COOLING_CHUNKS - 1), 0)
+
+
+def tuned(sampler: Sampler, done: Any, ladder: Ladder, swap_rates: Ladder) -> Ladder:
+    """The ladder after one more chunk. It changes only in the last part of the warm-up."""
+    if sampler.ladder != "adaptive" or len(ladder) == 1:
+        return ladder
+    tuning = (done >= COOLING_CHUNKS) & (done < WARM_UP_CHUNKS)
+    return namespace(ladder).where(tuning, adapt_ladder(ladder, swap_rates), ladder)
+
+
+def adapt_ladder(ladder: Ladder, swap_rates: Float[Any, " temperatures-1"]) -> Ladder:
     """Move the ladder towards one on which all neighbours swap equally often.
 
     Each rate is turned into a distance, which adds up along the ladder if energies are normal.
     The hot end is extended at the last pair's pace, to a quarter of its beta at most.
     """
-    if len(ladder) == 1:
-        return ladder
-    gaps = np.array([_distance(rate) for rate in swap_rates])
-    heat = -np.log(ladder)
-    extension = np.clip(-np.log(_HOTTEST) - heat[-1], 1e-6, np.log(4))
-    distances = np.cumsum([0, *gaps, gaps[-1] * extension / (heat[-1] - heat[-2])])
-    length = min(distances[-1], _distance(_SWAP_RATE) * len(gaps))
-    rungs = np.linspace(0, length, len(ladder))
-    even = np.interp(rungs, distances, [*heat, heat[-1] + extension])
-    return np.exp(-(_PACE * even + (1 - _PACE) * heat))
+    xp = namespace(ladder)
+    gaps, heat = _distance(swap_rates), -xp.log(ladder)
+    extension = xp.clip(-math.log(_HOTTEST) - heat[-1], 1e-6, math.log(4))
+    steps = xp.append(gaps, gaps[-1] * extension / xp.maximum(heat[-1] - heat[-2], 1e-9))
+    distances = xp.pad(xp.cumsum(steps), (1, 0))
+    length = xp.minimum(distances[-1], float(_distance(_SWAP_RATE)) * len(gaps))
+    rungs = xp.linspace(0, length, len(ladder), dtype=heat.dtype)
+    even = xp.interp(rungs, distances, xp.append(heat, heat[-1] + extension))
+    return xp.exp(-(_PACE * even + (1 - _PACE) * heat))
 
 
-def _distance(swap_rate: float) -> float:
-    return -NormalDist().inv_cdf(float(np.clip(swap_rate, 1e-4, 0.999)) / 2)
+def _distance(swap_rate: Any) -> Any:
+    xp = namespace(swap_rate)
+    return -(special.ndtri if xp is np else ndtri)(xp.clip(swap_rate, 1e-4, 0.999) / 2)

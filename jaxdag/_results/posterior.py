@@ -4,7 +4,6 @@ import functools
 from collections.abc import Hashable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
@@ -32,6 +31,7 @@ from jaxdag._results.exact import Exact
 from jaxdag._results.scored import FrequentDAG, ScoredDAG
 from jaxdag._results.subject import Subject
 from jaxdag._results.traces import Traces
+from jaxdag._runtime import to_device
 from jaxdag._scores.conjugate import Conjugate
 
 _SUMMARY_EDGES = 15
@@ -82,11 +82,11 @@ class Posterior(Reported, Exportable):
 
     def edge_probabilities(self) -> Float[Array, "n n"]:
         """The probability of each edge, `[parent, child]`."""
-        return jnp.asarray(self._edges)
+        return to_device(self._edges)
 
     def ancestor_probabilities(self) -> Float[Array, "n n"]:
         """The probability of a directed path, `[ancestor, descendant]`. The diagonal is 0."""
-        return jnp.asarray(self._ancestors)
+        return to_device(self._ancestors)
 
     def cpdag_probabilities(self) -> Float[Array, "n n"]:
         """The probability of each edge in the Markov equivalence class, `[parent, child]`.
@@ -94,7 +94,7 @@ class Posterior(Reported, Exportable):
         An undirected edge counts in both directions. Interventions orient edges here, and
         background knowledge does not.
         """
-        return jnp.asarray(self._cpdags)
+        return to_device(self._cpdags)
 
     def edges(self) -> pd.DataFrame:
         """Every ordered pair, likeliest first: `parent`, `child`, `probability` and `mcse`."""
@@ -138,11 +138,11 @@ class Posterior(Reported, Exportable):
 
     def median_graph(self) -> Bool[Array, "n n"]:
         """The edges with a probability above one half. They can form a cycle, though rarely do."""
-        return jnp.asarray(self._edges > 0.5)
+        return to_device(self._edges > 0.5)
 
     def dags(self, count: int = 1000) -> Bool[Array, "count n n"]:
         """Up to `count` evenly spaced draws, as `[draw, parent, child]`."""
-        return jnp.asarray(self._draws[self._spaced(count)].matrices(adjacency))
+        return to_device(self._draws[self._spaced(count)].matrices(adjacency))
 
     def log_scores(self, count: int = 1000) -> Float[np.ndarray, " count"]:
         """The log scores of `dags(count)`, in float64."""
@@ -316,7 +316,7 @@ class Posterior(Reported, Exportable):
         return self._draws.frequencies(cpdag, regimes=self._subject.regimes)
 
     def _scored(self, draw: np.intp) -> dict[str, Any]:
-        matrix = jnp.asarray(self._draws[draw : draw + 1].matrices(adjacency)[0])
+        matrix = to_device(self._draws[draw : draw + 1].matrices(adjacency)[0])
         return {
             "names": self.names,
             "adjacency": matrix,

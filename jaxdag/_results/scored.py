@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool
@@ -12,6 +11,7 @@ from jaxdag._archive import Record, write_archive
 from jaxdag._export.diagram import Diagram
 from jaxdag._export.graphs import Exportable
 from jaxdag._files import PathLike
+from jaxdag._runtime import to_device
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -49,7 +49,7 @@ class ScoredDAG(Exportable):
     def _restored(cls, record: Record) -> Self:
         fields: Record = record | {"names": tuple(record["names"])}
         for name in fields.keys() & {"adjacency", "candidates"}:
-            fields[name] = jnp.asarray(fields[name])
+            fields[name] = to_device(fields[name])
         return cls(**fields)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxdag._data.dataset import Dataset, Flags, all_categorical
 from jaxdag._data.moments import Weights
 from jaxdag._errors import check_positive
+from jaxdag._runtime import as_float
 from jaxdag._scores.cells import CellScore, Counts
 from jaxdag._scores.conjugate import Conjugate
 from jaxdag._scores.score import Score, conjugate_of
@@ -29,11 +31,27 @@ class BDeu(Score):
     ess: float = 1.0
 
     def _bind_rows(self, data: Dataset, weights: Weights) -> "DirichletScore":
-        fields = *data.distinct_rows(self._checked(data), weights), float(self.ess)
-        return DirichletScore(*map(jnp.asarray, fields))
+        fields = *data.distinct_rows(self._checked(data), weights), as_float(self.ess)
+        return DirichletScore(*jax.device_put(fields))
+
+    def _bind_traced(self, values: Array, weights: Array) -> tuple["DirichletScore", None]:
+        check_positive("ess", self.ess)
+
+        def codes(column: Array) -> Int[Array, " rows"]:
+            ordered = jnp.sort(column)
+            ranks = jnp.cumsum(
+                ordered != jnp.roll(ordered, 1).at[0].set(ordered[0]), dtype=jnp.int32
+            )
+            return ranks[jnp.searchsorted(ordered, column)]
+
+        columns = jax.vmap(codes)(values.T)
+        return DirichletScore(columns, columns.max(axis=1) + 1, weights, as_float(self.ess)), None
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         return conjugate_of(data, self._checked(data), ess=self.ess)
+
+    def _free(self, n: int) -> dict[str, tuple[float, float]]:
+        return {"ess": (self.ess, 0)}
 
     def _checked(self, data: Dataset) -> Flags:
         check_positive("ess", self.ess)

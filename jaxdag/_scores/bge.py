@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.moments import Values
 from jaxdag._errors import InputError, check_positive, listed
+from jaxdag._runtime import is_traced
 from jaxdag._scores.conjugate import NormalWishart
 from jaxdag._scores.score import Score
 from jaxdag._scores.wishart import WishartScore
@@ -45,18 +47,20 @@ class BGe(WishartScore):
         alpha_mu, alpha_w = self.alpha_mu, n + 2.0 if self.alpha_w is None else self.alpha_w
         check_positive("alpha_mu", alpha_mu)
         check_positive("alpha_w", alpha_w)
-        if alpha_w <= n + 1:
+        if not is_traced(alpha_w) and alpha_w <= n + 1:
             raise InputError(f"alpha_w is {alpha_w}. With {n} variables it must exceed {n + 1}.")
-        mean = np.asarray(self.mean)
-        if (
-            mean.shape not in [(), (n,)]
-            or mean.dtype.kind not in "iuf"
-            or not np.isfinite(mean).all()
-        ):
+        xp = jnp if is_traced(alpha_mu, alpha_w, self.mean) else np
+        mean = (jnp if is_traced(self.mean) else np).asarray(self.mean)
+        sound = mean.shape in [(), (n,)] and mean.dtype.kind in "iuf"
+        if not (sound and (is_traced(mean) or np.isfinite(mean).all())):
             raise InputError(f"The BGe mean must be one finite number, or {n} of them.")
-        t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)
-        fields = t * np.eye(n), np.broadcast_to(mean, n), alpha_w - n + 1, 1 / alpha_mu
-        return NormalWishart(*(np.array(field, np.float64) for field in fields))
+        mu, w, mean = (xp.asarray(own, float) for own in (alpha_mu, alpha_w, mean))
+        t = mu * (w - n - 1) / (mu + 1)
+        fields = t * xp.eye(n), xp.broadcast_to(mean, n), w - n + 1, 1 / mu
+        return NormalWishart(*map(xp.asarray, fields))
+
+    def _free(self, n: int) -> dict[str, tuple[float, float]]:
+        return {"alpha_mu": (self.alpha_mu, 0), "alpha_w": (self.alpha_w or n + 2, n + 1)}
 
     def _doubt(self, data: Dataset) -> str | None:
         if not self.standardize:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.moments import Values, Vector, Weights, moments
 from jaxdag._errors import InputError
+from jaxdag._runtime import matmul
 
 MOST_CELLS = 2**27
 """No more probabilities than this are held at once. They take 1 GB."""
@@ -37,7 +38,7 @@ class NormalWishart(NamedTuple):
         rows, (mean, scatter) = weights.sum(), moments(values, weights)
         offset, prior_share = mean - self.centre, 1 / (1 + rows * self.slack)
         return NormalWishart(
-            scale=self.scale + scatter + rows * prior_share * np.outer(offset, offset),
+            scale=self.scale + scatter + rows * prior_share * offset[:, None] * offset,
             centre=self.centre + (1 - prior_share) * offset,
             freedom=self.freedom + rows,
             slack=self.slack * prior_share,
@@ -46,8 +47,8 @@ class NormalWishart(NamedTuple):
     def mapped(self, shift: Vector, matrix: Float[np.ndarray, "m m"]) -> "NormalWishart":
         """The same distribution, for the variables `shift + x @ matrix`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            scale = matrix.T @ self.scale @ matrix
-        return self._replace(scale=scale, centre=shift + self.centre @ matrix)
+            scale = matmul(matmul(matrix.T, self.scale), matrix)
+        return self._replace(scale=scale, centre=shift + matmul(self.centre, matrix))
 
     @classmethod
     def stack(cls, each: Sequence["NormalWishart"]) -> Self:

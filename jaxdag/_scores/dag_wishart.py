@@ -1,7 +1,9 @@
 """The compatible DAG-Wishart score of BCDAG (Castelletti and Mascaro, 2022)."""
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.moments import moments
 from jaxdag._errors import InputError, check_positive, listed
+from jaxdag._runtime import is_traced
 from jaxdag._scores.conjugate import NormalWishart
 from jaxdag._scores.knowledge import as_matrix
 from jaxdag._scores.wishart import WishartScore
@@ -33,6 +36,10 @@ class DAGWishart(WishartScore):
     def _standardizes(self) -> bool:
         return False
 
+    def _free(self, n: int) -> dict[str, tuple[float, float]]:
+        rate = {"U": (np.asarray(self.U).item(), 0)} if self._isotropic else {}
+        return {"a": (self.a or n, n - 1), **rate}
+
     def _doubt(self, data: Dataset) -> str | None:
         """Experiments move the means, so only the rows with none count."""
         weights = data.weights * ~data.intervened.any(axis=1)
@@ -48,16 +55,22 @@ class DAGWishart(WishartScore):
     def _prior(self, names: tuple[str, ...]) -> NormalWishart:
         n = len(names)
         check_positive("a", a := n if self.a is None else self.a)
-        if a <= n - 1:
+        if not is_traced(a) and a <= n - 1:
             raise InputError(f"a is {a}. With {n} variables it must exceed {n - 1}.")
-        if np.iterable(self.U):
-            rate = as_matrix(self.U, names, "U")
-        else:
+        xp: Any = jnp if is_traced(a, self.U) else np
+        if self._isotropic:
             check_positive("U", self.U)
-            rate = np.eye(n) * np.asarray(self.U, np.float64)
-        if not _is_positive_definite(rate):
-            raise InputError("U must be symmetric and positive definite, as a covariance is.")
-        return NormalWishart((rate + rate.T) / 2, np.zeros(n), np.array(a - n + 1.0), np.zeros(()))
+            rate = xp.eye(n) * xp.asarray(self.U, float)
+        else:
+            rate = as_matrix(self.U, names, "U")
+            if not (is_traced(rate) or _is_positive_definite(rate)):
+                raise InputError("U must be symmetric and positive definite, as a covariance is.")
+        fields = (rate + rate.T) / 2, np.zeros(n), a - n + 1.0, 0.0
+        return NormalWishart(*(xp.asarray(own, float) for own in fields))
+
+    @property
+    def _isotropic(self) -> bool:
+        return not np.iterable(self.U)
 
 
 def _is_positive_definite(matrix: np.ndarray) -> bool:

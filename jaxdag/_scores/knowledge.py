@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import index_of
 from jaxdag._errors import InputError, check_count, listed
+from jaxdag._runtime import is_traced
 
 Edges = Iterable[Sequence[Hashable]] | ArrayLike | pd.DataFrame
 """`(parent, child)` pairs of names, or a boolean `[parent, child]` matrix."""
@@ -84,7 +85,7 @@ def as_matrix(matrix: object, names: tuple[str, ...], role: str) -> Float[np.nda
                     raise InputError(f"{role} repeats a label. Label it with each column once.")
                 matrix = matrix.take(np.argsort(order), axis=axis)
     try:
-        array = np.asarray(matrix, dtype=np.float64)
+        array: Any = matrix if is_traced(matrix) else np.asarray(matrix, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{role} must hold numbers, as a {n} x {n} matrix.") from None
     if array.shape != (n, n):

@@ -23,6 +23,7 @@ from scipy import linalg
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.moments import Values, Vector, Weights, moments
 from jaxdag._errors import InputError, check_positive
+from jaxdag._runtime import as_float, to_device
 from jaxdag._scores.bdeu import DirichletScore
 from jaxdag._scores.bge import BGe, swamped
 from jaxdag._scores.conjugate import Conjugate, NormalWishart
@@ -54,11 +55,11 @@ class Mixed(Score):
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
         categorical, prior, values, *_ = self._prepare(data)
         blocks = data.encoding(categorical).blocks
-        fields = *data.distinct_rows(categorical, weights), float(self.ess)
-        tables = DirichletScore(*map(jnp.asarray, fields))
+        fields = *data.distinct_rows(categorical, weights), as_float(self.ess)
+        tables = DirichletScore(*jax.device_put(fields))
         gaussian = marginal_likelihood(prior, values, weights)
         assert isinstance(gaussian, GaussianScore)
-        return _MixedScore(tables, gaussian, jnp.asarray(blocks), jnp.asarray(categorical))
+        return _MixedScore(tables, gaussian, to_device(blocks), to_device(categorical))
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         categorical, prior, values, shift, matrix = self._prepare(data)
@@ -67,6 +68,9 @@ class Mixed(Score):
             return prior.given(values, weights).mapped(shift, matrix)
 
         return conjugate_of(data, categorical, normal=normal, ess=self.ess)
+
+    def _free(self, n: int) -> dict[str, tuple[float, float]]:
+        return {"alpha_mu": (self.alpha_mu, 0), "ess": (self.ess, 0)}
 
     def _doubt(self, data: Dataset) -> str | None:
         categorical, prior, values, *_ = self._prepare(data)

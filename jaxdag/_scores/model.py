@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._errors import InputError, check_choice
+from jaxdag._runtime import to_device
 from jaxdag._scores.bdeu import BDeu
 from jaxdag._scores.bge import BGe
 from jaxdag._scores.dag_wishart import DAGWishart
@@ -52,14 +54,13 @@ class Model(eqx.Module):
 
     def likelihood(self) -> "Model":
         """The score alone, of all sets that are no larger than this model's."""
+        n, sizes = len(self.core), jax.device_get(self.size_weights)
         return dataclasses.replace(
             self,
-            size_weights=jnp.where(self.size_weights > -jnp.inf, 0, self.size_weights),
-            edge_weights=jnp.where(jnp.eye(len(self.core), dtype=bool), -jnp.inf, 0.0).astype(
-                float
-            ),
-            required=jnp.zeros_like(self.required),
-            core=jnp.ones_like(self.core),
+            size_weights=to_device(np.where(sizes > -np.inf, 0, sizes)),
+            edge_weights=to_device(np.where(np.eye(n), -np.inf, 0)),
+            required=to_device(np.zeros((n, n), bool)),
+            core=to_device(np.ones((n, n), bool)),
         )
 
     def lattice(
@@ -69,6 +70,10 @@ class Model(eqx.Module):
         in_set = (jnp.arange(2 ** len(free))[:, None] >> jnp.arange(len(free))) % 2 == 1
         added = jnp.where(in_set, free, -1)
         return self._with_prior(self.score.lattice(node, base, free), node, base, added)
+
+    def family(self, node: Int[Array, ""], parents: Int[Array, " b"]) -> Float[Array, ""]:
+        """The log weight of one parent set."""
+        return self.lattice(node, parents, parents[:0])[0]
 
     def extensions(self, node: Int[Array, ""], base: Int[Array, " b"]) -> Float[Array, " n"]:
         """Entry u weighs `base` plus u, or is -inf if u is in it. Entry `node` weighs `base`."""
@@ -144,4 +149,4 @@ def combine(
     sizes = np.where(np.arange(len(sizes)) > most, -np.inf, sizes)
     edges = np.where(ruled_out, -np.inf, np.where(known.required, 0, edges))
     fields = sizes, edges, known.required, core, np.int32(spare), np.int32(small)
-    return Model(local, *map(jnp.asarray, fields))
+    return Model(local, *map(to_device, fields))

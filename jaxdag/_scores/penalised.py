@@ -11,6 +11,7 @@ from scipy import special
 from jaxdag._data.dataset import Dataset, all_categorical, check_numeric
 from jaxdag._data.moments import Weights, moments
 from jaxdag._errors import InputError, check_choice, check_positive
+from jaxdag._runtime import to_device
 from jaxdag._scores.cells import CellScore, Counts
 from jaxdag._scores.gaussian import GaussianScore
 from jaxdag._scores.score import LocalScore, Score
@@ -41,12 +42,12 @@ class BIC(Score):
         price = self.penalty * np.log(max(rows, 1)) / 2
         if self.model == "categorical" or (self.model == "auto" and not data.named("continuous")):
             fields = *data.distinct_rows(all_categorical(data, "categorical BIC"), weights), price
-            return _CategoricalBIC(*map(jnp.asarray, fields))
+            return _CategoricalBIC(*map(to_device, fields))
         check_numeric(data, "Gaussian BIC")
         scatter = moments(data.standardised()[0], weights)[1]
         covariance = scatter / (rows or 1) + RIDGE * np.eye(n)
         constants = -rows * (1 + np.log(2 * np.pi)) / 2 - price * (2 + np.arange(n + 1))
-        return GaussianScore(*map(jnp.asarray, (covariance, constants, rows, 0.0)))
+        return GaussianScore(*map(to_device, (covariance, constants, rows, 0.0)))
 
 
 class FNML(Score):
@@ -65,7 +66,7 @@ class FNML(Score):
                 "in all. Round them, or use the BDeu score."
             )
         regrets = log_regrets(kinds.tolist(), np.arange(rows + 1))
-        return _FactorisedNML(*map(jnp.asarray, (columns, levels, totals, regrets, kind)))
+        return _FactorisedNML(*map(to_device, (columns, levels, totals, regrets, kind)))
 
 
 def log_regrets(

@@ -1,14 +1,17 @@
 """Modular priors over DAGs: a weight for each size of parent set, times one for each edge."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxdag._errors import InputError, suggest
+from jaxdag._runtime import is_traced
 from jaxdag._scores.knowledge import as_matrix
 
 LogWeights = tuple[Float[np.ndarray, " n+1"], Float[np.ndarray, "n n"]]
@@ -52,16 +55,19 @@ class EdgePrior(Prior):
 
     def _log_weights(self, names: tuple[str, ...]) -> LogWeights:
         n = len(names)
+        xp: Any = jnp if is_traced(self.probability) else np
         single = not np.iterable(self.probability)
-        given = np.full((n, n), self.probability) if single else self.probability
-        p = np.where(np.eye(n, dtype=bool), 0.5, as_matrix(given, names, "EdgePrior"))
-        if not ((p > 0) & (p < 1) if single else (p >= 0) & (p <= 1)).all():
+        given = xp.full((n, n), self.probability) if single else self.probability
+        p = xp.where(np.eye(n, dtype=bool), 0.5, as_matrix(given, names, "EdgePrior"))
+        open_ = (p > 0) & (p < 1)
+        if xp is np and not (open_ if single else (p >= 0) & (p <= 1)).all():
             raise InputError(
                 "EdgePrior takes one probability strictly between 0 and 1, "
                 "or a matrix of probabilities from 0 to 1."
             )
-        with np.errstate(divide="ignore"):
-            return np.zeros(n + 1), np.log(p) - np.log1p(-p)
+        safe = xp.where(open_, p, 0.5)
+        sure = xp.where(p > 0, np.inf, -np.inf)
+        return np.zeros(n + 1), xp.where(open_, xp.log(safe) - xp.log1p(-safe), sure)
 
 
 PRIORS: dict[str, Prior] = {"fair": FairPrior(), "uniform": UniformPrior()}

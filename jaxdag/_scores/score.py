@@ -16,14 +16,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxdag._data.dataset import Dataset, Flags
 from jaxdag._data.moments import Weights
+from jaxdag._errors import InputError
+from jaxdag._runtime import is_traced, to_device
 from jaxdag._scores.conjugate import Conjugate, Dirichlet, NormalWishart
-
-BATCH_COST = 2**18
-"""The memory budget of one batch of sets, in units of `LocalScore.cost`: about 16 MB."""
 
 
 class LocalScore(eqx.Module):
@@ -92,11 +91,18 @@ class ByRegime(LocalScore):
     own_cost: int = eqx.field(static=True)
 
     def __init__(self, scores: Sequence[LocalScore], regimes: Int[np.ndarray, " n"]) -> None:
-        same = jax.tree.map(lambda a, *rest: all(np.array_equal(a, b) for b in rest), *scores)
+        scores = scores if is_traced(scores) else jax.device_get(scores)
+
+        def alike(first: Array, *rest: Array) -> bool:
+            return not is_traced(first) and all(np.array_equal(first, own) for own in rest)
+
+        same = jax.tree.map(alike, *scores)
         differing = [eqx.filter(score, same, inverse=True) for score in scores]
-        self.shared = eqx.filter(scores[0], same)
-        self.stacked = jax.tree.map(lambda *each: jnp.asarray(np.stack(each)), *differing)
-        self.regimes, self.own_cost = jnp.asarray(regimes), scores[0].cost
+        self.shared = jax.tree.map(to_device, eqx.filter(scores[0], same))
+        self.stacked = jax.tree.map(
+            lambda *each: to_device((jnp if is_traced(each) else np).stack(each)), *differing
+        )
+        self.regimes, self.own_cost = to_device(regimes), scores[0].cost
 
     @property
     def cost(self) -> int:
@@ -137,9 +143,22 @@ class Score(eqx.Module):
         """The statistics of one regime's rows. Units and levels are those of all the data."""
         raise NotImplementedError
 
+    def _bind_traced(
+        self, values: Shaped[Array, "rows n"], weights: Float[Array, " rows"]
+    ) -> tuple[LocalScore, NormalWishart | None]:
+        """`_bind` with static shapes, and any regressions as a stack of one."""
+        raise InputError(
+            f"The {type(self).__name__} score cannot be traced. Use BGe, DAGWishart or BDeu, or "
+            "make pure.Tables of your own."
+        )
+
     def _conjugate(self, data: Dataset) -> Conjugate | None:
         """The posterior of the parameters, if the score has a prior for them."""
         return None
+
+    def _free(self, n: int) -> dict[str, tuple[float, float]]:
+        """Each hyperparameter that the evidence can fit: its value, and what it must exceed."""
+        return {}
 
     def _doubt(self, data: Dataset) -> str | None:
         """A warning, if the hyperparameters ill suit the data."""

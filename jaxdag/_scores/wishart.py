@@ -2,14 +2,16 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.special import gammaln
+from scipy import special
 
 from jaxdag._data.dataset import Dataset, check_numeric
-from jaxdag._data.moments import Values, Vector, Weights
+from jaxdag._data.moments import Values, Vector, Weights, moments
 from jaxdag._errors import InputError
+from jaxdag._runtime import namespace, to_device
 from jaxdag._scores.conjugate import Conjugate, NormalWishart
 from jaxdag._scores.gaussian import GaussianScore
 from jaxdag._scores.score import LocalScore, Score, conjugate_of
@@ -28,7 +30,9 @@ class WishartScore(Score):
         """Whether the prior is for columns of mean 0 and variance 1."""
 
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
-        return marginal_likelihood(self._prior(data.names), self._scaled(data)[0], weights)
+        return marginal_likelihood(
+            self._prior(data.names), self._scaled(data)[0], weights, self._isotropic
+        )
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         prior, (values, shift, units) = self._prior(data.names), self._scaled(data)
@@ -38,6 +42,23 @@ class WishartScore(Score):
             normal=lambda weights: prior.given(values, weights).mapped(shift, np.diag(units)),
         )
 
+    def _bind_traced(self, values: Array, weights: Array) -> tuple[LocalScore, NormalWishart]:
+        values, n = values.astype(float), values.shape[1]
+        prior, shift, units = self._prior(tuple(map(str, range(n)))), jnp.zeros(n), jnp.ones(n)
+        if self._standardizes:
+            shift, scatter = map(to_device, moments(values, weights))
+            squares = jnp.diag(scatter) / (weights.sum() - 1)
+            units = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        values = (values - shift) / units
+        regressions = prior.given(values, weights).mapped(shift, jnp.diag(units))  # type: ignore[arg-type]
+        local = marginal_likelihood(prior, values, weights, self._isotropic)
+        return local, jax.tree.map(lambda own: to_device(own)[None], regressions)
+
+    @property
+    def _isotropic(self) -> bool:
+        """Whether the prior's scale is a multiple of the identity."""
+        return True
+
     def _scaled(self, data: Dataset) -> tuple[Values, Vector, Vector]:
         check_numeric(data, f"{type(self).__name__} score")
         n = len(data.names)
@@ -45,22 +66,26 @@ class WishartScore(Score):
         return data.standardised() if self._standardizes else plain
 
 
-def marginal_likelihood(prior: NormalWishart, values: Values, weights: Weights) -> LocalScore:
+def marginal_likelihood(
+    prior: NormalWishart, values: Values, weights: Weights, isotropic: bool = True
+) -> LocalScore:
     """The ratio of the posterior's normalising constant to the prior's."""
     posterior, rows, n = prior.given(values, weights), weights.sum(), len(prior.scale)
-    _check_conditioning(posterior.scale, rows)
+    if (xp := namespace(posterior)) is np:
+        _check_conditioning(posterior.scale, rows)
+    gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
     sizes, t = np.arange(n + 1), prior.scale[0, 0]
     constants = (
         gammaln((posterior.freedom + sizes) / 2)
         - gammaln((prior.freedom + sizes) / 2)
-        - (np.log1p(rows * prior.slack) + rows * np.log(np.pi)) / 2
+        - (xp.log1p(rows * prior.slack) + rows * np.log(np.pi)) / 2
     )
 
     def integral(own: NormalWishart, constants: Vector) -> GaussianScore:
-        return GaussianScore(*map(jnp.asarray, (own.scale, constants, own.freedom, 1.0)))
+        return GaussianScore(*map(to_device, (own.scale, constants, own.freedom, 1.0)))
 
-    if (prior.scale == t * np.eye(n)).all():  # The prior's part then depends on the size alone.
-        return integral(posterior, constants + (prior.freedom / 2 + sizes) * np.log(t))
+    if isotropic:  # The prior's part then depends on the size alone.
+        return integral(posterior, constants + (prior.freedom / 2 + sizes) * xp.log(t))
     return _Ratio(integral(posterior, constants), integral(prior, np.zeros(n + 1)))
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._mcmc.order import log_weights, relocate_all
-from jaxdag._runtime import parallel_map
+from jaxdag._runtime import on_device, parallel_map
 from jaxdag._tables.space import Ranks, Space
 from jaxdag._tables.tables import Codes, Tables
 
@@ -34,7 +34,7 @@ def anneal(tables: Tables, space: Space, start: Order, rng: np.random.Generator)
         for own in np.split(betas, _BATCHES, axis=1)
     ]
     with jax.enable_x64(tables.double):
-        results = parallel_map(lambda batch: _anneal(space, ranks, *batch), batches)
+        results = parallel_map(lambda batch: on_device(_anneal, space, ranks, *batch), batches)
     orders, logs = map(np.hstack, zip(*results, strict=True))
     return list(orders.T[np.argsort(-logs.sum(axis=0, dtype=np.float64))])
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
@@ -17,6 +16,7 @@ from jaxdag._graphs.matrices import Graph
 from jaxdag._random import Key, as_generator
 from jaxdag._results.posterior import Posterior
 from jaxdag._results.scored import ScoredDAG
+from jaxdag._runtime import to_device
 from jaxdag._scores.knowledge import as_matrix
 
 GraphLike = ArrayLike | pd.DataFrame | ScoredDAG
@@ -42,7 +42,7 @@ def random_dag(
     rng = as_generator(key, "dag")
     order, lots = rng.permutation(n), rng.random((n, n))
     lots[order[:, None] >= order] = np.inf
-    return jnp.asarray((lots < degree / max(n - 1, 1)) & (lots.argsort(0).argsort(0) < most))
+    return to_device((lots < degree / max(n - 1, 1)) & (lots.argsort(0).argsort(0) < most))
 
 
 def uniform_dag(n: int, *, key: Key = 0) -> Bool[Array, "n n"]:
@@ -69,7 +69,7 @@ def uniform_dag(n: int, *, key: Key = 0) -> Bool[Array, "n n"]:
             dag[last:start, start:end] = masks >> np.arange(start - last)[:, None] & 1
         last, start, logs = start, end, continuations(end - start, n - end)
     order = rng.permutation(n)
-    return jnp.asarray(dag[np.ix_(order, order)])
+    return to_device(dag[np.ix_(order, order)])
 
 
 def cpdag(dag: GraphLike, *, targets: Iterable[Names] | None = None) -> Bool[Array, "n n"]:
@@ -82,9 +82,7 @@ def cpdag(dag: GraphLike, *, targets: Iterable[Names] | None = None) -> Bool[Arr
             are `x0`, `x1`, ...
     """
     edges = as_dag(dag, "dag")
-    return jnp.asarray(
-        matrices.cpdag(edges, as_regimes(targets, names_or_numbers(dag, len(edges))))
-    )
+    return to_device(matrices.cpdag(edges, as_regimes(targets, names_or_numbers(dag, len(edges)))))
 
 
 def as_regimes(targets: Iterable[Names] | None, names: tuple[str, ...]) -> Int[np.ndarray, " n"]:

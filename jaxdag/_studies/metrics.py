@@ -20,6 +20,8 @@ from jaxdag._studies.graphs import (
     names_or_numbers,
 )
 
+BY = ("cpdag", "dag", "skeleton")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Comparison:
@@ -91,7 +93,7 @@ def side_by_side(
     targets: Iterable[Names] | None,
 ) -> tuple[tuple[str, ...], Float[np.ndarray, "n n"], Graph]:
     """From the arguments of `compare`: the names, each edge's score, and whether it is true."""
-    check_choice("by", by, ["cpdag", "dag", "skeleton"])
+    check_choice("by", by, BY)
     check_positive("threshold", threshold)
     true = as_dag(truth, "truth", names_of(estimate))
     names = names_of(estimate) or names_or_numbers(truth, len(true))

@@ -8,6 +8,8 @@ In a space that reaches beyond the candidates, they only decide which sets are s
 They are chosen in the same way, and the other sets are added once they have settled.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -42,7 +44,7 @@ _HEATED_SHARE = 0.02
 _SUSPECT_SHARE = 0.1
 """How much an edge counts that only an outlier among the draws speaks for, until it is tried."""
 
-_INCUMBENCY = 2.0
+INCUMBENCY = 2.0
 """A present candidate counts this many times over, so that noise does not swap it out."""
 
 
@@ -156,14 +158,14 @@ class Candidates:
 
     def _select(self) -> Bool[np.ndarray, "n n"]:
         scorer = self._scorer
-        merit = np.where(self.inside, _INCUMBENCY * self._importance + 1e-9, self._importance)
+        merit = np.where(self.inside, INCUMBENCY * self._importance + 1e-9, self._importance)
         merit = np.where(self._pinned, np.inf, np.where(scorer.possible, merit, -np.inf))
         order = np.argsort(-merit, axis=0, kind="stable")[: scorer.width]
         ranked, rank = np.take_along_axis(merit, order, axis=0), np.arange(len(order))[:, None]
-        prices = self._tolerance * 2 ** ((rank - 18) / 2.5)
+        prices = price(rank, self._tolerance)
         while True:
             taken = ranked > np.where(rank < _GREEDY, -np.inf, prices)
-            if (2 ** taken.sum(axis=0)).sum() <= self._budget or prices.min() > _INCUMBENCY:
+            if (2 ** taken.sum(axis=0)).sum() <= self._budget or prices.min() > INCUMBENCY:
                 break
             prices *= 1.1
         chosen = np.zeros_like(self.inside)
@@ -178,6 +180,11 @@ class Candidates:
     def _adopt_wide(self, core: Bool[np.ndarray, "n n"], pilot: Draws) -> None:
         self.tables, self._wide = WideTables(self._scorer, self.inside, core, pilot), (core, pilot)
         self.complete, self.narrow = True, False
+
+
+def price(rank: Any, tolerance: float) -> Any:
+    """How much a node's candidate of that rank, from 0, must matter."""
+    return tolerance * 2 ** ((rank - 18) / 2.5)
 
 
 def _budget(scorer: Scorer) -> int:

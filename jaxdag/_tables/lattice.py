@@ -10,6 +10,7 @@ its own length, so that the low bits of a position are the mask.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -19,22 +20,23 @@ from jaxdag._runtime import materialise, take
 Table = Float[Array, " entries"]
 Stages = Float[Array, "bits entries"]
 Masks = Int[Array, "*draws"]
+Widths = Int[Array, "*#entries"]
 
 
-def subset_sums(table: Table, widths: Int[Array, " entries"], bits: int) -> tuple[Table, Stages]:
+def subset_sums(table: Table, widths: Widths, bits: int) -> tuple[Table, Stages]:
     """The log of the total weight of every mask's subsets, and the stages that lead to it.
 
     `widths` gives, for each entry, the number of bits of the table that it is part of.
     """
-    return _fold(jnp.logaddexp, table, widths, bits)
+    return _fold(_logaddexp, table, widths, bits)
 
 
-def subset_maxima(table: Table, widths: Int[Array, " entries"], bits: int) -> tuple[Table, Stages]:
+def subset_maxima(table: Table, widths: Widths, bits: int) -> tuple[Table, Stages]:
     """As `subset_sums`, with the largest weight in place of the total."""
     return _fold(jnp.maximum, table, widths, bits)
 
 
-def sums_holding(stages: Stages, widths: Int[Array, " entries"]) -> Stages:
+def sums_holding(stages: Stages, widths: Widths) -> Stages:
     """Row b: the log of the total weight of every mask's subsets that hold bit b, if it has that.
 
     It is the transform of `subset_sums` with bit b left out, so nothing is ever subtracted.
@@ -42,17 +44,30 @@ def sums_holding(stages: Stages, widths: Int[Array, " entries"]) -> Stages:
 
     def finish(inputs: tuple[Int[Array, ""], Table]) -> Table:
         def fold(bit: Array, stage: Table) -> Table:
-            return _fold_bit(jnp.logaddexp, stage, widths, bit)
+            return _fold_bit(_logaddexp, stage, widths, bit)
 
         return lax.fori_loop(inputs[0] + 1, widths.max().astype(jnp.int32), fold, inputs[1])
 
     return lax.map(finish, (jnp.arange(len(stages), dtype=jnp.int32), stages))
 
 
+@jax.custom_jvp
+def _logaddexp(first: Table, second: Table) -> Table:
+    """With a derivative of 0, and not NaN, where both are -inf."""
+    return jnp.logaddexp(first, second)
+
+
+@_logaddexp.defjvp
+def _(terms: tuple[Table, Table], tangents: tuple[Table, Table]) -> tuple[Table, Table]:
+    total = _logaddexp(*terms)
+    first, second = (jnp.exp(own - jnp.where(total > -jnp.inf, total, 0)) for own in terms)
+    return total, first * tangents[0] + second * tangents[1]
+
+
 def _fold(
     combine: Callable[[Table, Table], Table],
     table: Table,
-    widths: Int[Array, " entries"],
+    widths: Widths,
     bits: int,
 ) -> tuple[Table, Stages]:
     def step(stage: Table, bit: Int[Array, ""]) -> tuple[Table, Table]:
@@ -64,7 +79,7 @@ def _fold(
 def _fold_bit(
     combine: Callable[[Table, Table], Table],
     stage: Table,
-    widths: Int[Array, " entries"],
+    widths: Widths,
     bit: Int[Array, ""],
 ) -> Table:
     positions = jnp.arange(len(stage), dtype=jnp.int32)

@@ -16,13 +16,14 @@ The terms are heavy-tailed: one unusual draw can suggest any odds. So beside the
 steady estimate, in which the largest few terms are cut down to the next one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._graphs.dag import ancestry
 from jaxdag._graphs.draws import Draws
+from jaxdag._runtime import namespace
 from jaxdag._tables.scorer import Family, Scorer
 
 _LARGEST_LOG_ODDS = 30.0
@@ -57,8 +58,8 @@ def estimate_outside(scorer: Scorer, inside: Bool[np.ndarray, "n n"], draws: Dra
         sources = acyclic & (inside[:, node] | (np.arange(n) == node))
         gains = weights[:, 0] - weights[:, :1, node]
         odds[:, :, node] = np.maximum(
-            _averages(_insertions(weights, sources[:, None]) * acyclic),
-            _averages(_reversals(node, parents, reaches[:, node], gains, losses)),
+            averages(insertions(weights, sources[:, None]).sum(axis=1) * acyclic),
+            averages(_reversals(node, parents, reaches[:, node], gains, losses)),
         )
     return Outside(*np.where(scorer.possible & ~inside, odds / (1 + odds), 0))
 
@@ -78,13 +79,14 @@ def _bases(
     return list(bases), slots[which.ravel()]
 
 
-def _insertions(
-    weights: Float[np.ndarray, "draws dropped n"], sources: Bool[np.ndarray, "draws 1 n"]
-) -> Float[np.ndarray, "draws n"]:
+def insertions(
+    weights: Float[Any, "*bases n"], sources: Bool[Any, "*#bases n"]
+) -> Float[Any, "*bases n"]:
     """Each base's weight with one more parent, over that of all the sets that lead to it."""
-    top = np.where(sources, weights, -np.inf).max(axis=-1, keepdims=True)
-    ratios = _ratio(weights - np.where(top > -np.inf, top, 0))
-    return (ratios / np.maximum((ratios * sources).sum(axis=-1, keepdims=True), 1)).sum(axis=1)
+    xp = namespace(weights)
+    top = xp.where(sources, weights, -np.inf).max(axis=-1, keepdims=True)
+    ratios = ratio(weights - xp.where(top > -np.inf, top, 0))
+    return ratios / xp.maximum((ratios * sources).sum(axis=-1, keepdims=True), 1)
 
 
 def _reversals(
@@ -99,14 +101,20 @@ def _reversals(
     others = parents[draw, child]
     cyclic = (descendants[draw[:, None], others] & (others >= 0)).any(axis=1)
     ratios = np.zeros(gains.shape)
-    ratios[draw, child] = _ratio(gains[draw, child] + losses[draw, child, slot]) * ~cyclic
+    ratios[draw, child] = ratio(gains[draw, child] + losses[draw, child, slot]) * ~cyclic
     return ratios
 
 
-def _averages(terms: Float[np.ndarray, "draws n"]) -> Float[np.ndarray, "2 n"]:
-    cap = np.sort(terms, axis=0)[max(len(terms) - 1 - _OUTLIERS, 0)]
-    return np.stack([terms.mean(axis=0), np.minimum(terms, cap).mean(axis=0)])
+def averages(terms: Float[Any, "draws *shape"]) -> Float[Any, "2 *shape"]:
+    """The mean, and the steady estimate."""
+    xp, cap = namespace(terms), terms.max(axis=0)
+    for _ in range(min(_OUTLIERS, len(terms) - 1)):  # Much quicker than a sort under XLA.
+        enough = (terms >= cap).sum(axis=0) > _OUTLIERS
+        cap = xp.where(enough, cap, xp.where(terms < cap, terms, 0).max(axis=0))
+    return xp.stack([terms.mean(axis=0), xp.minimum(terms, cap).mean(axis=0)])
 
 
-def _ratio(log: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    return np.exp(np.minimum(log, _LARGEST_LOG_ODDS))
+def ratio(log: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
+    """`exp`, with a cap."""
+    xp = namespace(log)
+    return xp.exp(xp.minimum(log, _LARGEST_LOG_ODDS))

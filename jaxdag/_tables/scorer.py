@@ -10,17 +10,18 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._graphs.dag import pad
-from jaxdag._runtime import float64, parallel_map
+from jaxdag._runtime import batch_cost, current_device, each, float64, on_device, parallel_map
 from jaxdag._scores.listed import ListedScore
 from jaxdag._scores.model import Model
-from jaxdag._scores.score import BATCH_COST, HostScore
+from jaxdag._scores.score import HostScore
 
 MOST_CANDIDATES = 20
 """No node has more candidates than this, and so no parent set is larger."""
+
+_LATTICE_COST = 2**15
 
 Family = tuple[int, tuple[int, ...]]
 """A node, and some of its possible parents."""
@@ -33,19 +34,19 @@ class Scorer:
         self.model, self.names = model, names
         self._host = model.score if isinstance(model.score, HostScore) else None
         self._traced = model.prior() if self._host else model
-        self.required = np.asarray(model.required)
-        self.max_parents = int(np.isfinite(np.asarray(model.size_weights)).sum()) - 1
-        self.possible = np.isfinite(np.asarray(model.edge_weights)) & (self.max_parents > 0)
+        known = jax.device_get(model.prior())
+        self.required = np.asarray(known.required)
+        self.max_parents = int(np.isfinite(np.asarray(known.size_weights)).sum()) - 1
+        self.possible = np.isfinite(np.asarray(known.edge_weights)) & (self.max_parents > 0)
         self.cost = model.score.cost
         self.width = int(np.clip(self.possible.sum(axis=0).max(), 1, MOST_CANDIDATES))
-        self.core, self.spare = np.asarray(model.core) & self.possible, int(model.spare)
+        self.core, self.spare = np.asarray(known.core) & self.possible, int(known.spare)
         # A list can skip the steps that lead to a good set, so none of it is left to candidates.
         whole = isinstance(self._host, ListedScore) and not self.spare
         self.small = min(
-            self.max_parents if whole else int(model.small), self.max_parents, self.width
+            self.max_parents if whole else int(known.small), self.max_parents, self.width
         )
-        block_bits = 10 if self.cost == 1 else int(np.log2(max(BATCH_COST / 8 / self.cost, 4)))
-        self._free_bits = min(block_bits, self.width, 10)
+        self._free_bits = free_bits(self.cost, self.width)
         self._tables: dict[Family, Float[np.ndarray, " sets"]] = {}
         self._extensions: dict[Family, Float[np.ndarray, " n"]] = {}
 
@@ -110,7 +111,7 @@ class Scorer:
 
     def joint_evidence(self) -> Float[np.ndarray, "n n"]:
         """`LocalScore.joint_evidence` of the possible edges."""
-        return self.model.score.joint_evidence(self.possible)
+        return (self._host or jax.device_get(self.model.score)).joint_evidence(self.possible)
 
     def _build_tables(self, families: list[Family]) -> list[Float[np.ndarray, " sets"]]:
         """A table is a run of lattices: its low bits are free, and its high bits pick the base."""
@@ -144,12 +145,15 @@ class Scorer:
     ) -> Float[np.ndarray, "jobs sets"]:
         """Run jobs of a node and a base. `added(job, set)` lists what a set adds to its base."""
         total = len(jobs[0])
-        size = 64 if self._host else int(np.clip(BATCH_COST // (sets * self.cost), 1, 64))
+        with float64():
+            room = batch_cost(current_device())
+        most = max(64, min(room // 2**12, 2**12))
+        size = 64 if self._host else int(np.clip(room // (sets * self.cost), 1, most))
         weights, starts = np.empty((total, sets)), range(0, total, size)
 
         def run_batch(start: int) -> None:
             rows = np.minimum(np.arange(start, start + size), total - 1)
-            batch = np.asarray(batched(self._traced, *(job[rows] for job in jobs)))
+            batch = on_device(batched, self._traced, *(job[rows] for job in jobs))
             weights[start : start + size] = batch[: total - start]
 
         with float64():
@@ -163,6 +167,11 @@ class Scorer:
         return weights
 
 
+def free_bits(cost: int, width: int) -> int:
+    """How many bits of a table one lattice covers."""
+    return min(int(np.log2(max(_LATTICE_COST / cost, 4))), width, 10)
+
+
 def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
     """Every subset of some nodes, by bitmask, with -1 for those left out."""
     chosen = np.arange(2 ** len(nodes))[:, None] >> np.arange(len(nodes)) & 1
@@ -171,9 +180,9 @@ def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
 
 @jax.jit
 def _lattices(model: Model, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs sets"]:
-    return lax.map(lambda job: model.lattice(*job), jobs)
+    return each(lambda job: model.lattice(*job), jobs, cost=1)
 
 
 @jax.jit
 def _extensions(model: Model, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs n"]:
-    return lax.map(lambda job: model.extensions(*job), jobs)
+    return each(lambda job: model.extensions(*job), jobs, cost=1)

@@ -10,7 +10,7 @@ node's own count, so a hub slows no other node, and new candidates need no new c
 """
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._runtime import materialise, take
+from jaxdag._runtime import materialise, namespace, take
 from jaxdag._tables.lattice import draw_subset
 
 T = TypeVar("T")
@@ -232,3 +232,12 @@ class Space(eqx.Module):
 
     def _look_up(self, node: Array, masks: Array, bounds: Array) -> Array:
         return jnp.where(bounds > 0, self.total(node[..., None, None], masks), -jnp.inf)
+
+
+def uses_of(candidates: Int[Any, "n width"]) -> tuple[Int[Any, "n*width 2"], Int[Any, " n+1"]]:
+    """`Space.uses` and `Space.first_use`."""
+    xp, (n, width) = namespace(candidates), candidates.shape
+    users = xp.where(candidates >= 0, candidates, n).ravel()
+    places = xp.argsort(users, stable=True).astype(np.int32)
+    first_use = xp.searchsorted(users[places], xp.arange(n + 1, dtype=np.int32))
+    return xp.stack([places // width, places % width], axis=1), first_use.astype(np.int32)

@@ -1,8 +1,8 @@
 """Score tables on the host: where a `Space` comes from, and what its codes mean."""
 
 import functools
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import pad
 from jaxdag._graphs.draws import Draws, compact
+from jaxdag._runtime import namespace
 from jaxdag._tables.lattice import subset_maxima, subset_sums, sums_holding
 from jaxdag._tables.scorer import Scorer
-from jaxdag._tables.space import Space
+from jaxdag._tables.space import Space, uses_of
 
 _SINGLE_PRECISION_SPREAD = 2.0**15
 """Below this, float32 rounds a log weight by at most 0.001."""
@@ -51,7 +52,9 @@ class Tables:
         bits = self.candidates.shape[1]
         with jax.enable_x64(self.double):
             starts, flat, widths = lay_out(tables, self.counts, entries)
-            return Space(*self._fields(starts, *transform(flat, widths, bits, queries)))
+            return Space(
+                *self._fields(starts, *transform(*jax.device_put((flat, widths)), bits, queries))
+            )
 
     def encode(self, adjacency: Bool[np.ndarray, "n n"]) -> Codes:
         """A graph's bitmasks. Edges from outside the candidates are left out."""
@@ -63,7 +66,7 @@ class Tables:
         self, nodes: Int[np.ndarray, "*#shape"], codes: Int[np.ndarray, "*shape"]
     ) -> Int[np.ndarray, "*shape width"]:
         """The parents that each code stands for, with -1 in the other places."""
-        return np.where(self._unpack(codes), self.candidates[nodes], -1)
+        return members(self.candidates[nodes], codes)
 
     def edge_counts(
         self, codes: Int[np.ndarray, "draws groups n"]
@@ -86,28 +89,37 @@ class Tables:
 
     def decode(self, codes: Int[np.ndarray, "draws n"]) -> Draws:
         """DAGs in a form that does not depend on the candidates."""
-        distinct, choices = zip(
-            *(np.unique(own, return_inverse=True) for own in codes.T), strict=True
-        )
-        lengths = [len(own) for own in distinct]
-        lists = self.members(np.repeat(np.arange(len(lengths)), lengths), np.concatenate(distinct))
-        return Draws(
-            families=compact(lists),
-            first=np.r_[0, np.cumsum(lengths)],
-            choices=np.stack(choices, axis=1).astype(np.min_scalar_type(max(lengths))),
-        )
+        return decoded(self.members, codes)
 
     def _unpack(self, masks: Int[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*shape width"]:
-        return (masks[..., None] >> np.arange(self.candidates.shape[1], dtype=np.int32)) & 1 == 1
+        return bits(masks, self.candidates.shape[1])
 
     def _fields(self, starts: Int[np.ndarray, " n"], *transforms: Array) -> list[Array]:
         """The fields of a `Space`, in order."""
-        n, width = self.candidates.shape
-        users = np.where(self.candidates >= 0, self.candidates, n).ravel()
-        places = np.argsort(users, kind="stable")
-        uses = np.stack(np.divmod(places, width), axis=1).astype(np.int32)
-        first_use = np.searchsorted(users[places], np.arange(n + 1)).astype(np.int32)
-        return jax.device_put([self.candidates, self.counts, starts, *transforms, uses, first_use])
+        fields = self.candidates, self.counts, starts, *transforms, *uses_of(self.candidates)
+        return jax.device_put(list(fields))
+
+
+def bits(codes: Int[Any, "*shape"], k: int) -> Bool[Any, "*shape k"]:
+    """The low bits of each bitmask."""
+    return codes[..., None] >> np.arange(k, dtype=np.int32) & 1 == 1
+
+
+def members(candidates: Int[Any, "*#shape k"], codes: Int[Any, "*shape"]) -> Int[Any, "*shape k"]:
+    """The parents that each bitmask stands for, with -1 in the other places."""
+    return namespace(candidates, codes).where(bits(codes, candidates.shape[-1]), candidates, -1)
+
+
+def decoded(parents_of: Callable[[Any, Any], Any], codes: Int[np.ndarray, "draws n"]) -> Draws:
+    """DAGs as `Draws`. `parents_of` is like `Tables.members`."""
+    distinct, choices = zip(*(np.unique(own, return_inverse=True) for own in codes.T), strict=True)
+    lengths = [len(own) for own in distinct]
+    lists = parents_of(np.repeat(np.arange(len(lengths)), lengths), np.concatenate(distinct))
+    return Draws(
+        families=compact(lists),
+        first=np.r_[0, np.cumsum(lengths)],
+        choices=np.stack(choices, axis=1).astype(np.min_scalar_type(max(lengths))),
+    )
 
 
 def lay_out(

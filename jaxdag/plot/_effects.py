@@ -1,6 +1,7 @@
 """The posterior distributions of effects."""
 
 import math
+import textwrap
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxdag._display import printable
 from jaxdag._effects.summaries import Effects, Outcomes, tails
 from jaxdag._errors import InputError, check_count
 from jaxdag.plot._canvas import (
@@ -43,7 +45,8 @@ def effects(estimates: Effects | Outcomes, *, level: float = 0.9, most: int = 12
         raise InputError("There is no effect to show. Give a cause and an outcome that differ.")
     across = min(_ACROSS, len(table))
     down, alarms = math.ceil(len(table) / across), estimates._standing.notes()
-    figure = new_figure(max(3.4 * across, 5), 2.1 * down + 0.4 + 0.3 * len(alarms))
+    heading = alarms + textwrap.wrap(printable("".join(estimates._caption)), max(35 * across, 52))
+    figure = new_figure(max(3.4 * across, 5), 2.1 * down + 0.4 + 0.3 * len(heading))
     titles = zip(*(shortened(table[own].tolist(), 36) for own in table), strict=True)
     for place, (names, own) in enumerate(zip(titles, draws.T, strict=True)):
         ax = figure.add_subplot(down, across, place + 1)
@@ -56,8 +59,8 @@ def effects(estimates: Effects | Outcomes, *, level: float = 0.9, most: int = 12
         Line2D([], [], color=INK, marker="o", ms=4, label=f"mean and {100 * level:g}% interval"),
     ]
     figure.legend(handles=key, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
-    if alarms:
-        figure.suptitle("\n".join(alarms), color=RED, size=10, weight="bold")
+    if heading:
+        figure.suptitle("\n".join(heading), color=RED if alarms else INK, size=10, weight="bold")
     return figure
 
 

@@ -1,0 +1,85 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxdag
+from jaxdag._devices import Workers
+from jaxdag._mcmc.chains import Chains
+from jaxdag._mcmc.tempering import first_ladder
+from jaxdag._tables.tables import Tables
+from tests import workers
+from tests.helpers import gaussian, scorer_of
+
+
+def run(job, folder, processes):
+    """Their exit codes."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "tests.workers", job, folder]
+    ranks = [[str(port), str(own)] for own in range(processes)] if processes > 1 else [[]]
+    direct = {name: own for name, own in os.environ.items() if not name.lower().endswith("_proxy")}
+    started = [
+        subprocess.Popen(command + own, cwd=Path(__file__).parents[1], env=direct) for own in ranks
+    ]
+    try:
+        return [own.wait(timeout=600) for own in started]
+    finally:
+        for own in started:
+            own.kill()
+
+
+@pytest.fixture(scope="module")
+def single():
+    return workers.fit(), workers.study()
+
+
+def assert_single(single, folder, rank):
+    post, (alone, table) = jaxdag.load(folder / f"fit{rank}"), single
+    np.testing.assert_array_equal(post.dags(post.num_draws), alone.dags(alone.num_draws))
+    np.testing.assert_array_equal(post.diagnostics.ladder, alone.diagnostics.ladder)
+    pd.testing.assert_frame_equal(pd.read_pickle(folder / f"study{rank}"), table, check_exact=True)
+
+
+def test_four_devices_give_the_result_of_one(single, tmp_path):
+    assert run("whole", tmp_path, processes=1) == [0]
+    assert_single(single, tmp_path, 0)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+def test_two_processes_do_too_after_one_was_killed(single, tmp_path):
+    survivor, killed = run("killed", tmp_path, processes=2)
+    assert (survivor != 0, killed) == (True, -signal.SIGKILL)
+    assert os.listdir(tmp_path) == ["checkpoint"]
+    assert run("whole", tmp_path, processes=2) == [0, 0]
+    for rank in 0, 1:
+        assert int((tmp_path / f"first{rank}").read_text()) == 32 * (18 + 3)
+        assert_single(single, tmp_path, rank)
+
+
+def test_a_groups_draws_do_not_depend_on_its_batch(monkeypatch):
+    """XLA's own sums change their order from about 4,000 terms."""
+    n, sampler, chunks = 40, jaxdag.Levels(groups=16), []
+    near = [tuple((v + step) % n for step in (-2, -1, 1)) for v in range(n)]
+    tables = Tables(scorer_of(gaussian(n, 100, seed=0, density=0.1)), near)
+    for count in 1, 3:
+        monkeypatch.setattr("jaxdag._devices.threads", lambda _, count=count: count)
+        chains = Chains(
+            sampler, jax.random.key(0), tables.space(), tables.required, Workers.of(None)
+        )
+        chunks.append(chains.advance(first_ladder(sampler), thinning=3))
+    np.testing.assert_equal(*chunks)
+
+
+@pytest.mark.parametrize("devices", [4, "gpu", [], jax.devices() * 2])
+def test_other_things_than_devices_are_refused(devices):
+    with pytest.raises(jaxdag.InputError, match=r"jax\.devices\(\)"):
+        jaxdag.fit(gaussian(4, 60, seed=0), devices=devices)
