@@ -30,6 +30,16 @@ def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
     return array.at[index].get(**IN_BOUNDS)
 
 
+def settled(relax: Callable[[Array], Array], values: Array) -> Array:
+    """Relax values along a DAG until none changes. Even on a cycle it ends, after a pass a node."""
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = relax(carry[0])
+        return new, jnp.where((new != carry[0]).any(), carry[1] - 1, 0)
+
+    return lax.while_loop(lambda carry: carry[1] > 0, step, (values, jnp.int32(len(values))))[0]
+
+
 def materialise(compute: Callable[[], T], natural: Int[Array, ""]) -> T:
     """`compute()`, stored in memory before it is used. `natural` is any traced number >= 0.
 

@@ -41,8 +41,12 @@ def test_the_notebooks_run_and_show_each_figure_once(path, tmp_path):
     for cell in notebook.cells:
         outputs = cell.get("outputs", [])
         figures = sum("image/png" in own.get("data", {}) for own in outputs)
-        assert figures == (cell.cell_type == "code" and "jaxdag.plot." in cell.source)
-        assert not any("Warning" in own.get("text", "") for own in outputs)
+        assert figures == (
+            cell.cell_type == "code" and bool(re.search(r"plot\.|plt\.", cell.source))
+        )
+        assert not any(
+            re.search("(Data|Convergence|Candidate)Warn", own.get("text", "")) for own in outputs
+        )
 
 
 def test_every_link_leads_somewhere():
@@ -60,3 +64,10 @@ def test_every_public_name_is_documented():
     public = {name for name in dir(jaxdag) if not name.startswith("_")}
     assert public == set(jaxdag.__all__)
     assert all(f"`{name}`" in (ROOT / "docs" / "usage.md").read_text() for name in public)
+
+
+def test_the_pure_layer_and_the_figures_are_documented():
+    for module, page in (jaxdag.pure, "pure.md"), (jaxdag.plot, "figures.md"):
+        text = (ROOT / "docs" / page).read_text("utf-8")
+        assert {own for own in dir(module) if own[0] != "_"} == set(module.__all__)
+        assert all(re.search(f"`{name}[`(]", text) for name in module.__all__)

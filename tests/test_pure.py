@@ -145,7 +145,7 @@ def test_from_data_to_effects_in_one_jit_over_data_sets_hyperparameters_and_keys
             jax.random.split(key, 1001),
         )
         tables = pure.tables(model, pure.candidates(model, 3))
-        samples = pure.sample(keys[0], tables, sampler=SMALL, tolerance=0.015)
+        samples = pure.sample(keys[0], tables, sampler=SMALL, tolerance=0.015, max_sweeps=3000)
         return samples, jax.vmap(pure.effects, (0, None, 0))(keys[1:], model, samples.dags(1000))
 
     data, strengths = np.stack([3 * X + 1, gaussian(4, 25, seed=1)]), np.array([1.0, 0.2])
@@ -155,7 +155,8 @@ def test_from_data_to_effects_in_one_jit_over_data_sets_hyperparameters_and_keys
         samples, effects = pipeline(jax.random.split(KEY), data, strengths)
         assert samples.dags(7).shape == (2, 7, 4, 4)
         samples, effects = jax.device_get((samples, effects))
-    assert samples.converged.all()
+        broken = pipeline(jax.random.split(KEY), data * np.nan, strengths)[0]
+    assert (samples.converged.all(), np.any(np.asarray(broken.converged))) == (True, False)
     assert effects.dtype == samples.mcse.dtype == (np.float64 if x64 else np.float32)
     np.testing.assert_allclose(samples.edge_probabilities[0], edges_of(X), atol=0.04)
     for place, (x, alpha_mu) in enumerate(zip(data, strengths, strict=True)):

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxdag._runtime import settled
+
 ParentLists = Int[Array, "n width"]
 Matrix = Bool[Array, "n n"]
 
@@ -63,12 +65,10 @@ def cpdag(parents: ParentLists, regimes: Int[Array, " n"]) -> Matrix:
 def depths(parents: ParentLists) -> Int[Array, " n"]:
     """The number of nodes on the longest path that ends at each node."""
 
-    def relax(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        depth = 1 + jnp.append(carry[0], 0)[parents].max(axis=1, initial=0)
-        return depth, (depth != carry[0]).any()
+    def relax(depth: Array) -> Array:
+        return 1 + jnp.append(depth, jnp.int32(0))[parents].max(axis=1, initial=0)
 
-    start = jnp.ones(len(parents), jnp.int32), jnp.array(True)
-    return lax.while_loop(lambda carry: carry[1], relax, start)[0]
+    return settled(relax, jnp.ones(len(parents), jnp.int32))
 
 
 def pad(lists: Sequence[Sequence[int]], width: int) -> Int[np.ndarray, "lists width"]:

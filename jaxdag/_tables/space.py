@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._runtime import materialise, namespace, take
+from jaxdag._runtime import materialise, namespace, settled, take
 from jaxdag._tables.lattice import draw_subset
 
 T = TypeVar("T")
@@ -198,11 +198,10 @@ class Space(eqx.Module):
     def _propagate(
         self, parents: Parents, own: Ranks, merge: Callable[..., Array], add: Callable[..., Array]
     ) -> Ranks:
-        def relax(carry: tuple[Ranks, Array]) -> tuple[Ranks, Array]:
-            new = add(own, self.inherit(parents, carry[0], merge))
-            return new, (new != carry[0]).any()
+        def relax(values: Ranks) -> Ranks:
+            return add(own, self.inherit(parents, values, merge))
 
-        return lax.while_loop(lambda carry: carry[1], relax, (own, jnp.array(True)))[0]
+        return settled(relax, own)
 
     def _fold_candidates(
         self, node: Array, values: Array, include: Callable[[T, Array, Array], T], initial: T
