@@ -4,6 +4,7 @@ Scores are in float64, as in `fit`, and chains in float32 where that suffices.
 """
 
 import dataclasses
+import itertools
 import operator
 import time
 from collections.abc import Iterator, Sequence
@@ -50,7 +51,7 @@ class _Plan(eqx.Module):
     entries: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     max_sweeps: int = eqx.field(static=True)
-    dtype: type = eqx.field(static=True)
+    dtype: type = eqx.field(default=np.float32, static=True)
 
 
 class Batches:
@@ -66,10 +67,7 @@ class Batches:
     ) -> None:
         self._first, self._workers, model, device = first, workers, _model(first), workers.device
         sampler, entries = sized(sampler, model._n, device), default_entries(model)
-        large = _dataset(first).weights.sum() > _SINGLE_PRECISION_ROWS
-        self._plan = _Plan(
-            sampler, entries, tolerance, max_sweeps, np.float64 if large else np.float32
-        )
+        self._plan = _Plan(sampler, entries, tolerance, max_sweeps)
         self._shapes = jax.tree.map(np.shape, model)
         self.settings = {"method": sampler, "tolerance": tolerance, "max_sweeps": max_sweeps}
         self._size = batch_size(entries, model._weights.score.cost, device)
@@ -78,15 +76,21 @@ class Batches:
 
     def fit(self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]) -> Iterator[Posterior]:
         """Each one's result depends on its key alone, and not on the others."""
-        if not problems:
-            return
+        pairs = zip(problems, keys, strict=True)
+        for large, run in itertools.groupby(pairs, lambda own: _is_large(own[0])):
+            plan = dataclasses.replace(self._plan, dtype=np.float64) if large else self._plan
+            yield from self._fit(plan, *zip(*run, strict=True))
+
+    def _fit(
+        self, plan: _Plan, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]
+    ) -> Iterator[Posterior]:
         start, models = time.monotonic(), list(map(self._checked, problems))
         if not self._compiled:
             self._size, self._compiled = min(self._size, self._workers.portion(len(models))), True
         stacked = jax.tree.map(lambda *own: np.stack(own), *models)
         items = stacked, np.array(list(map(words_of, keys)), np.uint32)
         with jax.enable_x64(True), jax.default_device(self._workers.device):
-            results = self._workers.map(_fit_all, self._plan, items, self._size)
+            results = self._workers.map(_fit_all, plan, items, self._size)
         seconds = (time.monotonic() - start) / len(problems)
         for place, (problem, key) in enumerate(zip(problems, keys, strict=True)):
             samples = jax.tree.map(operator.itemgetter(place), results)
@@ -147,6 +151,10 @@ def _fit_all(plan: _Plan, items: tuple[Model, UInt32[Array, "problems 2"]]) -> S
     return each(one, items, cost=1)
 
 
+def _is_large(problem: Problem) -> bool:
+    return _dataset(problem).weights.sum() > _SINGLE_PRECISION_ROWS
+
+
 def _dataset(problem: Problem) -> Dataset:
     if isinstance(problem.scorer.model.score, HostScore) or not isinstance(problem.data, Dataset):
         raise InputError("A custom or listed score cannot be compiled. Call fit for each case.")
@@ -155,16 +163,10 @@ def _dataset(problem: Problem) -> Dataset:
 
 def _model(problem: Problem) -> Model:
     """On the host. The distinct rows of categories are padded, since their number varies."""
-    rows = len(_dataset(problem).values)
-
-    def widened(array: Any) -> Any:
-        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, rows - array.shape[-1])])
+    rows, n = _dataset(problem).values.shape
 
     def padded(part: Any) -> Any:
-        if not isinstance(part, CellScore):
-            return part
-        columns, weights = jax.tree.map(widened, (part.columns, part.weights))
-        return dataclasses.replace(part, columns=columns, weights=weights)
+        return part.padded(rows, n) if isinstance(part, CellScore) else part
 
     weights = jax.device_get(problem.scorer.model)
     return Model(jax.tree.map(padded, weights, is_leaf=lambda own: isinstance(own, CellScore)))

@@ -42,8 +42,9 @@ Objective = Callable[[Point, PyTree], Float[Array, ""]]
 
 _EXACT_NODES, _EXACT_WORK = 14, 2**21
 
-_BOUND = 12.0
-"""The logs of the hyperparameters stay within this, where the evidence rises without end."""
+_BOUND, _SCALE_BOUND = 12.0, 60.0
+"""The hyperparameters' logs stay within these. The evidence can rise without end in a count of
+prior rows, whose gamma functions would lose their digits. A scale has to follow the data's."""
 
 _MOST_STEPS, _MOST_ROUNDS = 100, 20
 
@@ -118,6 +119,8 @@ def empirical_bayes(
                     post = fit(
                         data, key=key, tolerance=_TOLERANCE, progress=False, **chosen, **given
                     )
+                if post.diagnostics.interrupted:
+                    raise KeyboardInterrupt
                 point, (before, after), _ = climb(point, _families(post._draws))
                 if settled := after - before < _SETTLED:
                     break
@@ -151,13 +154,16 @@ class _Family:
                 "There is no evidence to climb, or nothing to fit. Give a Bayesian score such as "
                 "BGe or BDeu, and leave a hyperparameter out of fixed."
             )
-        shares = np.clip([logs[name] / _BOUND for name in self._names], -0.99, 0.99)
-        self.start = _BOUND * np.arctanh(shares)
+        self._bounds = np.where(np.isin(self._names, ["U", "alpha_mu"]), _SCALE_BOUND, _BOUND)
+        shares = np.clip([logs[name] for name in self._names] / self._bounds, -0.99, 0.99)
+        self.start = self._bounds * np.arctanh(shares)
 
     def settings(self, point: Any) -> dict[str, Any]:
         """The score and the prior. They hold plain numbers, unless `point` is traced."""
         xp, plain = (jnp, jnp.asarray) if is_traced(point) else (np, float)
-        values = dict(zip(self._names, xp.exp(_BOUND * xp.tanh(point / _BOUND)), strict=True))
+        values = dict(
+            zip(self._names, xp.exp(self._bounds * xp.tanh(point / self._bounds)), strict=True)
+        )
         odds = values.pop("probability", None)
         changes = {name: plain(self._floors[name] + own) for name, own in values.items()}
         prior = self._problem.prior if odds is None else EdgePrior(plain(odds / (1 + odds)))

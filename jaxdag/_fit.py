@@ -35,13 +35,13 @@ from jaxdag._scores.priors import Prior
 from jaxdag._scores.score import Score
 from jaxdag._scores.search_space import SearchSpace
 
-_SAMPLERS: dict[str, Sampler] = {
+SAMPLERS: dict[str, Sampler] = {
     "levels": Levels(),
     "partition": Partition(),
     "order": Order(),
     "structure": Structure(),
 }
-METHODS = ("auto", "exact", *_SAMPLERS)
+METHODS = ("auto", "exact", *SAMPLERS)
 
 _QUICK_NODES = 17
 """Up to this many variables, exact inference is done sooner than sampling."""
@@ -131,7 +131,7 @@ def fit(
     )
     if method == "auto":
         method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
-    sampler = method if isinstance(method, Sampler) else _SAMPLERS.get(method)
+    sampler = method if isinstance(method, Sampler) else SAMPLERS.get(method)
     sampler = sampler and sized(sampler, len(problem.scorer.names), workers.device)
     identity = problem.settings(key, method=sampler or method)
     settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}

@@ -13,7 +13,7 @@ from jaxdag._mcmc.driver import Progress
 def progress_bar(show: bool | None) -> Iterator[Progress]:
     """A bar on standard error. With `None` it shows in a terminal or a notebook only."""
     if show is None:
-        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        show = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"
     with tqdm(total=1.0, desc="scoring", bar_format=layout, disable=not show, leave=False) as bar:
 
@@ -22,3 +22,8 @@ def progress_bar(show: bool | None) -> Iterator[Progress]:
             bar.set_description_str(status)
 
         yield report
+
+
+def _in_notebook() -> bool:
+    """Importing ipykernel is not enough, since programs that drive notebooks do so too."""
+    return type(sys.stderr).__module__.startswith("ipykernel")

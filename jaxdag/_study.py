@@ -1,5 +1,6 @@
 """Many data sets of one shape, each compared with its true DAG."""
 
+import dataclasses
 import hashlib
 import itertools
 import math
@@ -26,8 +27,8 @@ from jaxdag._errors import (
     warn,
 )
 from jaxdag._files import PathLike
+from jaxdag._fit import SAMPLERS
 from jaxdag._mcmc.checkpoint import Checkpoint
-from jaxdag._mcmc.levels import Levels
 from jaxdag._mcmc.sampler import Sampler
 from jaxdag._problem import Data, Problem, prepare
 from jaxdag._progress import progress_bar
@@ -62,7 +63,7 @@ def study(
     tiers: Tiers | None = None,
     by: str = "cpdag",
     metrics: Metrics | None = None,
-    method: Sampler | None = None,
+    method: str | Sampler = "levels",
     tolerance: float = 0.01,
     max_sweeps: int = 20_000,
     checkpoint: PathLike | None = None,
@@ -77,7 +78,7 @@ def study(
         cases: Pairs of data and a true DAG, or `None`. A generator keeps only a batch in memory.
         by: As in `compare`.
         metrics: `metrics(posterior, truth)` gives further columns, as a dict of numbers or texts.
-        method: A sampler object. By default `Levels(groups=8, temperatures=4)`.
+        method: A sampler object, or a name, which stands for 8 groups of 4 temperatures.
         max_sweeps: When a case's chains stop regardless.
         checkpoint: A file that keeps the rows. The same call then fits only the cases after them.
 
@@ -87,8 +88,9 @@ def study(
     check_choice("comparison", by, BY)
     check_positive("tolerance", tolerance)
     check_count("max_sweeps", max_sweeps, least=0)
-    if not isinstance(method, Sampler | None):
-        raise InputError(f"method takes a sampler object such as jaxdag.Levels(), not {method!r}.")
+    if not isinstance(method, Sampler):
+        check_choice("method", method, SAMPLERS)
+        method = dataclasses.replace(SAMPLERS[method], groups=8, temperatures=4)
     knowledge = {
         "max_parents": max_parents,
         "forbidden": forbidden,
@@ -98,17 +100,20 @@ def study(
     prepared = _prepared(cases, as_key(key), score, prior, knowledge)
     if (first := next(prepared, None)) is None:
         raise InputError("cases is empty. Give pairs of data and their true DAGs.")
-    workers, sampler = Workers.of(devices), method or Levels(groups=8, temperatures=4)
-    batches = Batches(first.problem, sampler, float(tolerance), max_sweeps, workers)
+    workers = Workers.of(devices)
+    batches = Batches(first.problem, method, float(tolerance), max_sweeps, workers)
     store = Checkpoint(checkpoint, first.problem.settings(key, by=by, **batches.settings), workers)
     state = store.state or {"rows": [], "cases": []}
     rows, marks, count = state["rows"], state["cases"], 0
     total, remaining = operator.length_hint(cases) or math.inf, itertools.chain([first], prepared)
     with progress_bar(progress) as report:
         try:
-            while chunk := list(itertools.islice(remaining, batches.chunk)):
+            while True:
+                chunk = list(itertools.islice(remaining, batches.chunk))
                 count, found = count + len(chunk), list(map(_mark, chunk))
                 workers.check_same(found, "their cases")
+                if not chunk:
+                    break
                 for case, mark, known in zip(chunk, found, marks[chunk[0].place :], strict=False):
                     if mark != known:
                         raise store.mismatch(f"case {case.place}")

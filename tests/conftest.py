@@ -8,13 +8,15 @@ import pytest
 def pytest_configure(config):
     """Each worker keeps to its own share of the cores. XLA's threads would otherwise collide.
 
-    Most of the time goes on compiling, so the workers and their children share a cache for one run.
+    Most of the time goes on compiling. So LLVM tries less hard, and the workers and their children
+    share a cache for one run.
     """
     if not hasattr(config, "workerinput"):
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         cores, worker = sorted(os.sched_getaffinity(0)), config.workerinput
         share = cores[int(worker["workerid"][2:]) :: worker["workercount"]]

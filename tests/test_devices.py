@@ -15,7 +15,6 @@ from jaxdag._devices import Workers
 from jaxdag._mcmc.chains import Chains
 from jaxdag._mcmc.tempering import first_ladder
 from jaxdag._tables.tables import Tables
-from tests import workers
 from tests.helpers import gaussian, scorer_of
 
 
@@ -27,6 +26,7 @@ def run(job, folder, processes):
     command = [sys.executable, "-m", "tests.workers", job, folder]
     ranks = [[str(port), str(own)] for own in range(processes)] if processes > 1 else [[]]
     direct = {name: own for name, own in os.environ.items() if not name.lower().endswith("_proxy")}
+    direct["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # The runs are tiny.
     started = [
         subprocess.Popen(command + own, cwd=Path(__file__).parents[1], env=direct) for own in ranks
     ]
@@ -37,32 +37,26 @@ def run(job, folder, processes):
             own.kill()
 
 
-@pytest.fixture(scope="module")
-def single():
-    return workers.fit(), workers.study()
-
-
-def assert_single(single, folder, rank):
-    post, (alone, table) = jaxdag.load(folder / f"fit{rank}"), single
+def assert_same(single, folder, rank):
+    post, alone = jaxdag.load(folder / f"fit{rank}"), jaxdag.load(single / "fit")
     np.testing.assert_array_equal(post.dags(post.num_draws), alone.dags(alone.num_draws))
     np.testing.assert_array_equal(post.diagnostics.ladder, alone.diagnostics.ladder)
-    pd.testing.assert_frame_equal(pd.read_pickle(folder / f"study{rank}"), table, check_exact=True)
-
-
-def test_four_devices_give_the_result_of_one(single, tmp_path):
-    assert run("whole", tmp_path, processes=1) == [0]
-    assert_single(single, tmp_path, 0)
+    tables = map(pd.read_pickle, [folder / f"study{rank}", single / "study"])
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
-def test_two_processes_do_too_after_one_was_killed(single, tmp_path):
-    survivor, killed = run("killed", tmp_path, processes=2)
+def test_four_devices_give_the_result_of_one_also_in_two_processes_after_a_kill(tmp_path_factory):
+    single, shared = (tmp_path_factory.mktemp(own) for own in ("single", "shared"))
+    assert run("whole", single, processes=1) == [0]
+    assert_same(single, single, 0)
+    survivor, killed = run("killed", shared, processes=2)
     assert (survivor != 0, killed) == (True, -signal.SIGKILL)
-    assert os.listdir(tmp_path) == ["checkpoint"]
-    assert run("whole", tmp_path, processes=2) == [0, 0]
+    assert os.listdir(shared) == ["checkpoint"]
+    assert run("whole", shared, processes=2) == [0, 0]
     for rank in 0, 1:
-        assert int((tmp_path / f"first{rank}").read_text()) == 32 * (18 + 3)
-        assert_single(single, tmp_path, rank)
+        assert int((shared / f"first{rank}").read_text()) == 32 * (18 + 3)
+        assert_same(single, shared, rank)
 
 
 def test_a_groups_draws_do_not_depend_on_its_batch(monkeypatch):

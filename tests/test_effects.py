@@ -162,7 +162,7 @@ def test_labels_name_the_levels_and_a_confounder_is_adjusted_for():
     risks = posterior.do({"arm": "drug", "severe": True}, "cured").mean()
     np.testing.assert_allclose(risks, [0.6, 0.4], atol=0.03)
     with pytest.raises(jaxdag.InputError, match="Did you mean 'drug'"):
-        posterior.do({"arm": "Drug"})
+        posterior.do({"arm": "drugs"})
 
 
 def test_a_result_that_has_not_converged_says_so():

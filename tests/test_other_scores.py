@@ -146,6 +146,7 @@ def test_a_file_with_required_edges_needs_them_again(tmp_path):
         jaxdag.fit(tmp_path / "a.jkl")
 
 
+@pytest.mark.slow
 def test_sets_of_a_large_file_that_no_candidates_hold_are_sampled(tmp_path):
     """Node 0 has 15 disjoint pairs, and no single parent that would point to them."""
     pairs = [f"{math.log(k + 1)} 2 {2 * k + 1} {2 * k + 2}" for k in range(15)]

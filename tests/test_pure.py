@@ -223,6 +223,7 @@ def test_candidates_and_the_weight_outside_are_those_of_the_host():
         (lambda _: pure.tables(pure.model(gaussian(30, 9, seed=0))), "pure.candidates"),
         (lambda own: pure.sample(KEY, own), "pure.tables"),
         (lambda own: pure.fit(KEY, own, sampler="levels"), "such as"),
+        (lambda own: pure.fit(KEY, own, tolerance=1e-4), "more groups"),
         (lambda own: pure.local_scores(own, DAGS), "vmap"),
         (lambda _: pure.effects(KEY, pure.model(CODES), DAGS[0]), "draw_parameters"),
     ],

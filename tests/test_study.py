@@ -1,9 +1,13 @@
+import chex
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxdag
 from jaxdag import _batches
+from jaxdag._devices import Workers
+from jaxdag._problem import prepare
+from tests.helpers import gaussian
 
 SETTINGS = {"tolerance": 0.02, "method": jaxdag.Levels(groups=8, temperatures=2)}
 
@@ -91,3 +95,19 @@ def test_problems_name_their_cases(table, monkeypatch):
     ]:
         with pytest.raises(jaxdag.InputError, match=words):
             jaxdag.study(wrong, **SETTINGS)
+
+
+def test_batches_take_any_levels_and_each_cases_own_precision(monkeypatch):
+    codes = np.random.default_rng(0).integers(3, size=(30, 3))
+    for score in "fnml", "bdeu":
+        tables = [jaxdag.lagged(own) for own in (codes, np.c_[codes[:, :2], codes[:, 2] % 2])]
+        models = [_batches._model(prepare(own, score, "fair", None)) for own in tables]
+        chex.assert_trees_all_equal_shapes(*models)
+    seen = []
+    monkeypatch.setattr(
+        _batches.Batches, "_fit", lambda _, plan, *__: seen.append(plan.dtype) or []
+    )
+    problems = [prepare(gaussian(3, rows, 0), "auto", "fair", None) for rows in (50, 9000, 60)]
+    batches = _batches.Batches(problems[0], jaxdag.Levels(), 0.1, 0, Workers.of(None))
+    assert not list(batches.fit(problems, [0, 1, 2]))
+    assert seen == [np.float32, np.float64, np.float32]

@@ -52,6 +52,9 @@ def main(job, folder, port=None, rank="0"):
             os.kill(os.getpid(), signal.SIGKILL)
         sample(self)
 
+    if not port:
+        fit().save(folder / "fit")
+        study().to_pickle(folder / "study")
     Round.sample = counted
     devices = jax.devices() if port else jax.make_mesh((2, 2), ("a", "b"))
     fit(devices=devices, checkpoint=folder / "checkpoint").save(folder / f"fit{rank}")

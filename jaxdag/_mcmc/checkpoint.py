@@ -32,13 +32,15 @@ class Checkpoint:
         identity = {name: own for name, own in identity.items() if name != "version"}
         self._identity, self._due, self._failing = identity, 0.0, False
         self._writes, self.state = workers.leads, cast(Record | None, None)
+        # Here the others also wait for the leader to end any earlier write.
+        workers.check_same([identity, bool(self)], "their data or settings")
         if self._path and self._path.exists() and self._path.stat().st_size:
             self.state = read_archive(self._path, {"checkpoint": self._checked}, _CURE)
         elif self._path and self._writes:
             write_archive(self._path, "checkpoint", {"identity": identity, "state": None})
         if self._path and self._writes:
             remove_partials(self._path)
-        workers.check_same([identity, bool(self), self.state], "their data, settings or checkpoint")
+        workers.check_same(self.state, "their checkpoint")
 
     def __bool__(self) -> bool:
         return self._path is not None

@@ -45,7 +45,8 @@ class BDeu(Score):
             return ranks[jnp.searchsorted(ordered, column)]
 
         columns = jax.vmap(codes)(values.T)
-        return DirichletScore(columns, columns.max(axis=1) + 1, weights, as_float(self.ess)), None
+        ess = jnp.where(jnp.isnan(values).any(), jnp.nan, as_float(self.ess))  # NaN is no level.
+        return DirichletScore(columns, columns.max(axis=1) + 1, weights, ess), None
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         return conjugate_of(data, self._checked(data), ess=self.ess)

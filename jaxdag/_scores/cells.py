@@ -7,8 +7,12 @@ refines the cells already found, so a lattice is built by doubling.
 """
 
 import abc
+import dataclasses
+from typing import Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -44,7 +48,16 @@ class CellScore(LocalScore):
 
     @property
     def cost(self) -> int:
-        return len(self.weights)
+        return self.weights.shape[-1]
+
+    def padded(self, rows: int, n: int) -> Self:
+        """On the host, with shapes that depend only on the size of the table."""
+
+        def widened(array: Array) -> np.ndarray:
+            return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, rows - array.shape[-1])])
+
+        columns, weights = jax.tree.map(widened, (self.columns, self.weights))
+        return dataclasses.replace(self, columns=columns, weights=weights)
 
     def lattice(
         self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]

@@ -1,7 +1,9 @@
 """Scores that are a maximised log likelihood less a penalty: BIC and fNML."""
 
 import dataclasses
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
@@ -107,6 +109,10 @@ class _CategoricalBIC(CellScore):
 class _FactorisedNML(CellScore):
     regrets: Float[Array, "kinds rows+1"]
     kind: Int[Array, " n"]
+
+    def padded(self, rows: int, n: int) -> Self:
+        regrets = jax.tree.map(lambda own: np.resize(own, (n, own.shape[1])), self.regrets)
+        return dataclasses.replace(super().padded(rows, n), regrets=regrets)
 
     def of_counts(
         self,

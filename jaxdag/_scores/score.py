@@ -88,7 +88,6 @@ class ByRegime(LocalScore):
     shared: LocalScore
     stacked: LocalScore
     regimes: Int[Array, " n"]
-    own_cost: int = eqx.field(static=True)
 
     def __init__(self, scores: Sequence[LocalScore], regimes: Int[np.ndarray, " n"]) -> None:
         scores = scores if is_traced(scores) else jax.device_get(scores)
@@ -102,11 +101,11 @@ class ByRegime(LocalScore):
         self.stacked = jax.tree.map(
             lambda *each: to_device((jnp if is_traced(each) else np).stack(each)), *differing
         )
-        self.regimes, self.own_cost = to_device(regimes), scores[0].cost
+        self.regimes = to_device(regimes)
 
     @property
     def cost(self) -> int:
-        return self.own_cost
+        return eqx.combine(self.shared, self.stacked).cost
 
     def lattice(
         self, node: Int[Array, ""], base: Int[Array, " b"], free: Int[Array, " k"]

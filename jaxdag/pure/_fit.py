@@ -73,7 +73,8 @@ def fitted(
         return sampled(key, tables, sampler, tolerance, sweeps, dtype)
 
     if even >= n - 1:
-        return run(key, _candidates.candidates(model, even), max_sweeps, n << even)
+        whole = run(key, _candidates.candidates(model, even), max_sweeps, n << even)
+        return dataclasses.replace(whole, outside=jnp.zeros_like(whole.outside))
     width = min(n - 1, entries.bit_length() - 1, MOST_CANDIDATES)
     first = _candidates.candidates(model, min(even, _candidates.FIRST))
 

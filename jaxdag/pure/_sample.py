@@ -31,7 +31,7 @@ class Samples(eqx.Module):
         mcse: Its Monte Carlo standard error.
         rhat: Its split R-hat across the groups.
         outside: The estimated probability of each edge that is not among the candidates. Only `fit`
-            estimates it.
+            estimates it, and `sample` gives NaN.
         converged: As in `Diagnostics`.
         log_scores: Each draw's log score.
         candidates: As in `Tables`.
@@ -114,6 +114,11 @@ def sampled(
     chosen = chains.sized(as_sampler(sampler, Levels()), n, current_device())
     space, spread = tables.space(chosen._queries, dtype), -logs[tables.starts + tables.least].min()
     wanted = CHUNK * math.ceil(2 / tolerance**2 / (chosen.groups or 1) / CHUNK)
+    if wanted > 2 * _MOST_DRAWS:
+        raise InputError(
+            f"A tolerance of {tolerance:g} needs more draws than {chosen.groups} groups keep. "
+            "Raise it, or give the sampler more groups."
+        )
     draws = min(max(wanted, _LEAST_DRAWS), _MOST_DRAWS)
 
     def thinned(run: _Run) -> Int[Array, "groups draws n"]:
@@ -170,7 +175,7 @@ def sampled(
         edge_probabilities=matrix(shares, 0),
         mcse=matrix(edges.mcse, 0),
         rhat=matrix(edges.rhat, 1),
-        outside=jnp.zeros((n, n), logs.dtype),
+        outside=jnp.where(jnp.eye(n, dtype=bool), 0, matrix(0 * shares, jnp.nan)),
         converged=accurate(edges, scores, 1),
         log_scores=log_scores,
         candidates=space.candidates,
