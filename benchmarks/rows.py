@@ -89,10 +89,10 @@ def measure(path: Path, kind: str) -> dict[str, object]:
 
 if __name__ == "__main__":
     print_machine()
-    found = []
     with tempfile.TemporaryDirectory() as folder:
         for kind in "continuous", "categorical":
+            found = []
             for rows in ROWS:
                 alone(write, Path(folder, "data.csv"), kind, rows)
                 found.append(alone(measure, Path(folder, "data.csv"), kind))
-    print_table(found)
+            print_table(found)
