@@ -103,7 +103,7 @@ class _Sharded(Workers):
         return _joined([compiled(shared, own) for own in spread], _length(items))
 
     def any(self, flags: Sequence[bool]) -> list[bool]:
-        return self._gathered(np.array(flags)).any(axis=0).tolist()
+        return [bool(own.any()) for own in self._gathered(np.array(flags)).T]
 
     def check_same(self, value: object, what: str) -> None:
         if self._alone:
