@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -100,7 +99,8 @@ class _Sharded(Workers):
         spread = (
             self._put(own, PartitionSpec("items")) for own in _split(items, self.count * size)
         )
-        return _joined([compiled(shared, own) for own in spread], _length(items))
+        parts = jax.block_until_ready([compiled(shared, own) for own in spread])
+        return _joined(jax.tree.map(self._whole, parts), _length(items))
 
     def any(self, flags: Sequence[bool]) -> list[bool]:
         return [bool(own.any()) for own in self._gathered(np.array(flags)).T]
@@ -117,10 +117,15 @@ class _Sharded(Workers):
             )
 
     def _gathered(self, own: np.ndarray) -> np.ndarray:
+        """A row for each device, with its process's value."""
+        rows = np.tile(own, (self.count, 1))
         if self._alone:
-            return own[None]
-        with jax.transfer_guard("allow"):
-            return multihost_utils.process_allgather(own)
+            return rows
+        return jax.device_get(self._whole(self._put(rows, PartitionSpec("items"))))
+
+    def _whole(self, array: jax.Array) -> jax.Array:
+        """With the other processes' shares. Several such exchanges at once can deadlock on CPUs."""
+        return array if self._alone else jax.block_until_ready(_replicator(self._mesh)(array))
 
     def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         sharding = NamedSharding(self._mesh, spec)
@@ -144,7 +149,12 @@ def _compiled(function: Batched, mesh: Mesh | None = None) -> Batched:
     each = jax.shard_map(
         function, mesh=mesh, in_specs=(whole, spread), out_specs=spread, check_vma=False
     )
-    return jax.jit(each, out_shardings=NamedSharding(mesh, whole))
+    return jax.jit(each)
+
+
+@functools.cache
+def _replicator(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
+    return jax.jit(lambda array: array, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
 def _length(items: PyTree) -> int:
