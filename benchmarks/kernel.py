@@ -4,14 +4,18 @@ The time is that of whole sweeps, with their DAG draws, fresh levels and swaps, 
 compilation. The figure for one core needs Linux.
 """
 
+import functools
+import itertools
 import os
+import statistics
 import time
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 import jaxdag
-from benchmarks.processes import alone
+from benchmarks.processes import new_process
 from benchmarks.report import print_machine, print_table
 from jaxdag._devices import Workers
 from jaxdag._mcmc.chains import CHUNK, Chains, sized
@@ -23,7 +27,7 @@ from jaxdag._tables.tables import Tables
 SIZES = ((20, 10), (50, 10), (500, 10), (50, 13), (50, 16))
 """Nodes, and candidates a node."""
 
-REPEATS = 3
+TURNS = 30
 
 
 def tables_of(n: int, k: int) -> Tables:
@@ -36,38 +40,46 @@ def tables_of(n: int, k: int) -> Tables:
     return Tables(scorer, [tuple(own) for own in closest.tolist()])
 
 
-def rate(n: int, k: int, cores: set[int] | None = None) -> float:
-    """Millions of relocations a second. `cores` binds the process, before JAX has started."""
-    if cores:
-        os.sched_setaffinity(0, cores)
-    return n * sweeps_per_second(jaxdag.Levels(), tables_of(n, k), thinning=500 // n or 1) / 1e6
+def rate(n: int, k: int, chunks: int = 5) -> float:
+    """Millions of relocations a second: the median over this process's next chunks."""
+    return n * statistics.median(itertools.islice(_running(n, k), chunks)) / 1e6
 
 
-def sweeps_per_second(sampler: Sampler, tables: Tables, thinning: int) -> float:
-    """Summed over chains: the median of five timings, after one that compiles."""
-    space = tables.space(queries=sampler._queries)
-    workers, seconds = Workers.of(None), []
+@functools.cache
+def _running(n: int, k: int) -> Iterator[float]:
+    return speeds(jaxdag.Levels(), tables_of(n, k), thinning=500 // n or 1)
+
+
+def speeds(sampler: Sampler, tables: Tables, thinning: int) -> Iterator[float]:
+    """Sweeps a second, summed over chains, in each chunk after the one that compiles."""
+    space, workers = tables.space(queries=sampler._queries), Workers.of(None)
     sampler = sized(sampler, len(tables.counts), workers.device)
     chains = Chains(sampler, jax.random.key(0), space, tables.required, workers)
-    for _ in range(6):
+    chains.advance(first_ladder(sampler))
+    sweeps = CHUNK * thinning * sampler.groups * sampler.temperatures
+    while True:
         start = time.perf_counter()
         chains.advance(first_ladder(sampler), thinning)
-        seconds.append(time.perf_counter() - start)
-    return CHUNK * thinning * sampler.groups * sampler.temperatures / float(np.median(seconds[1:]))
+        yield sweeps / (time.perf_counter() - start)
 
 
 def row(n: int, k: int) -> dict[str, object]:
-    """Medians of new processes, which take turns: a shared host is slower for seconds on end."""
-    bindings = {min(os.sched_getaffinity(0))}, None
-    rates = [[alone(rate, n, k, cores) for cores in bindings] for _ in range(REPEATS)]
+    """Two processes take turns, a chunk each, since a shared host is slower for seconds on end."""
+    with new_process() as bound, new_process() as free:
+        bound.submit(os.sched_setaffinity, 0, {min(os.sched_getaffinity(0))}).result()
+        rates = [
+            [own.submit(rate, n, k, 1).result() for own in (bound, free)] for _ in range(TURNS)
+        ]
     one, every = np.median(rates, axis=0)
+    low, ratio, high = np.quantile([second / first for first, second in rates], [0.25, 0.5, 0.75])
     space = tables_of(n, k).space()
     return {
         "nodes": n,
         "K": k,
         "one core": f"{one:.2f}",
         "all cores": f"{every:.2f}",
-        "ratio": f"{every / one:.2f}",
+        "ratio": f"{ratio:.2f}",
+        "its quartiles": f"{low:.2f}-{high:.2f}",
         "microseconds a sweep, one core": f"{n / one:.1f}",
         "tables, MB": f"{sum(own.nbytes for own in jax.tree.leaves(space)) / 1e6:.1f}",
     }

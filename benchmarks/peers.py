@@ -5,6 +5,7 @@ Both peers must be installed already. Every timing but the step rates runs in a 
 
 import argparse
 import io
+import itertools
 import os
 import tempfile
 import time
@@ -16,7 +17,7 @@ import numpy as np
 
 import jaxdag
 from benchmarks.cases import load
-from benchmarks.kernel import sweeps_per_second
+from benchmarks.kernel import speeds
 from benchmarks.processes import alone, numbers, peak_megabytes, run_r
 from benchmarks.report import print_machine, print_table
 from jaxdag._problem import prepare
@@ -66,7 +67,8 @@ def steps(options: argparse.Namespace, name: str, method: str) -> dict[str, obje
         candidates.widen(empty, candidates.outside(empty))
     sampler = {"partition": jaxdag.Partition(), "order": jaxdag.Order()}[method]
     # A sweep has n proposals and n relocations. Its other moves take time, but are not counted.
-    ours = 2 * len(skeleton) * sweeps_per_second(sampler, candidates.tables, thinning=2)
+    sweeps = np.median(list(itertools.islice(speeds(sampler, candidates.tables, thinning=2), 5)))
+    ours = 2 * len(skeleton) * sweeps
     return {
         "data": name,
         "chain": method,

@@ -12,9 +12,14 @@ from pathlib import Path
 from typing import Any
 
 
+def new_process() -> ProcessPoolExecutor:
+    """One process, which has compiled nothing."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"))
+
+
 def alone(function: Callable[..., Any], *arguments: Any, **settings: Any) -> Any:
-    """Call a function in a new process, which has compiled nothing."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    """Call a function in a new process."""
+    with new_process() as pool:
         return pool.submit(function, *arguments, **settings).result()
 
 
