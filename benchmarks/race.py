@@ -27,8 +27,8 @@ _ERROR, _DISAGREEMENT = 0.03, 0.05
 _ALL, _GIBBY = ("Gibby", "sumu", "BiDAG"), ("Gibby",)
 
 _RACES = {
-    "boston": (_ALL, 120),
-    "zoo": (_ALL, 120),
+    "boston": (_ALL, 180),
+    "zoo": (_ALL, 180),
     "leukemia": (_ALL, 120),
     "sachs": (_GIBBY, 60),
     "child": (_GIBBY, 60),
