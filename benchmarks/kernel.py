@@ -27,7 +27,7 @@ from jaxdag._tables.tables import Tables
 SIZES = ((20, 10), (50, 10), (500, 10), (50, 13), (50, 16))
 """Nodes, and candidates a node."""
 
-TURNS = 30
+CHUNKS, TURNS = 5, 30
 
 
 def tables_of(n: int, k: int) -> Tables:
@@ -40,9 +40,14 @@ def tables_of(n: int, k: int) -> Tables:
     return Tables(scorer, [tuple(own) for own in closest.tolist()])
 
 
-def rate(n: int, k: int, chunks: int = 5) -> float:
+def rate(n: int, k: int, chunks: int = CHUNKS) -> float:
     """Millions of relocations a second: the median over this process's next chunks."""
-    return n * statistics.median(itertools.islice(_running(n, k), chunks)) / 1e6
+    return n * typical(_running(n, k), chunks) / 1e6
+
+
+def typical(values: Iterator[float], chunks: int = CHUNKS) -> float:
+    """The median of the next few `speeds`."""
+    return statistics.median(itertools.islice(values, chunks))
 
 
 @functools.cache

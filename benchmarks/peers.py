@@ -5,7 +5,6 @@ Both peers must be installed already. Every timing but the step rates runs in a 
 
 import argparse
 import io
-import itertools
 import os
 import tempfile
 import time
@@ -17,7 +16,7 @@ import numpy as np
 
 import jaxdag
 from benchmarks.cases import load
-from benchmarks.kernel import speeds
+from benchmarks.kernel import speeds, typical
 from benchmarks.processes import alone, numbers, peak_megabytes, run_r
 from benchmarks.report import print_machine, print_table
 from jaxdag._problem import prepare
@@ -67,8 +66,7 @@ def steps(options: argparse.Namespace, name: str, method: str) -> dict[str, obje
         candidates.widen(empty, candidates.outside(empty))
     sampler = {"partition": jaxdag.Partition(), "order": jaxdag.Order()}[method]
     # A sweep has n proposals and n relocations. Its other moves take time, but are not counted.
-    sweeps = np.median(list(itertools.islice(speeds(sampler, candidates.tables, thinning=2), 5)))
-    ours = 2 * len(skeleton) * sweeps
+    ours = 2 * len(skeleton) * typical(speeds(sampler, candidates.tables, thinning=2))
     return {
         "data": name,
         "chain": method,
