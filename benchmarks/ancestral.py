@@ -88,7 +88,7 @@ def toys(replicates: int = 40) -> Iterator[dict[str, object]]:
         row: dict[str, object] = {"model": name, "data": "thirds" if bins else "Gaussian"}
         for rows, weakest in [(1000, 1), (5000, 1), (50_000, 1), (50_000, 0.5)]:
             tables = (toy_data(toy, rows, seed, weakest) for seed in range(replicates))
-            found = [toy.found_in(jaxdag.fit_ancestral(own, bins=bins)) for own in tables]
+            found = [toy.found_in(jaxdag.fit_ancestral(table, bins=bins)) for table in tables]
             row[f"{rows:,} rows{', weak' * (weakest < 1)}"] = f"{np.mean(found):.0%}"
         yield row
 
@@ -103,7 +103,7 @@ def confidence(cases: list[Case], resamples: int = 20) -> list[dict[str, object]
         true = pd.DataFrame(np.asarray(truth.marks), truth.names, truth.names)
         pairs = zip(edges["source"], edges["target"], strict=True)
         ends = np.array([(true.loc[b, a], true.loc[a, b]) for a, b in pairs])
-        arrows = np.array([(own[0] == "<", own[2] == ">") for own in edges["edge"]])
+        arrows = np.array([(symbol[0] == "<", symbol[2] == ">") for symbol in edges["edge"]])
         right = ends.all(axis=1) & ((ends != 2).all(axis=1) | ((ends == 2) == arrows).all(axis=1))
         tables.append(edges.assign(linked=ends.all(axis=1), right=right))
     edges, limits = pd.concat(tables), [0, 0.5, 0.8, 0.95, 1]

@@ -84,7 +84,9 @@ def main() -> None:
     for name, (repeats, settings) in cases.items():
         found = [trial(rng, 6, 40, **settings) for _ in range(repeats)]
         whole = Trial(*map(np.concatenate, zip(*found, strict=True)))
-        excess = [own.covered.sum() - whole.covered.mean() * len(own.covered) for own in found]
+        excess = [
+            trial.covered.sum() - whole.covered.mean() * len(trial.covered) for trial in found
+        ]
         error = np.linalg.norm(excess) / len(whole.covered)
         table.append(
             {

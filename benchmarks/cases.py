@@ -66,7 +66,7 @@ def _blocks(count: int, size: int) -> Case:
     """With no edges between blocks, each block's exact posterior is its part of the whole one."""
     parts = [_simulated(size, 200, key).add_prefix(f"b{key}") for key in range(count)]
     prior = _FairAmong(count * size)
-    exact = [jaxdag.fit(own, prior=prior, method="exact").edge_probabilities() for own in parts]
+    exact = [jaxdag.fit(part, prior=prior, method="exact").edge_probabilities() for part in parts]
     block = np.repeat(range(count), size)
     settings = {"method": "levels", "forbidden": block[:, None] != block}
     return Case(pd.concat(parts, axis=1), settings, edges=block_diag(*exact))

@@ -52,7 +52,7 @@ def row(n: int, categorical: bool) -> dict[str, object]:
     seconds = np.median(np.insert(times, 2, times[:, 0] - times[:, 1], axis=1), axis=0)
     names = "cold s", "warm s", "compiling s", "command s", "command again s"
     table = {"data": "binary" if categorical else "Gaussian", "variables": n}
-    return table | {name: f"{own:.1f}" for name, own in zip(names, seconds, strict=True)}
+    return table | {name: f"{median:.1f}" for name, median in zip(names, seconds, strict=True)}
 
 
 if __name__ == "__main__":

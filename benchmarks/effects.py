@@ -66,7 +66,7 @@ def orientation(replicates: int = 40, n: int = 10, rows: int = 1000) -> list[dic
         for _ in range(n):
             data = noise + np.where(mask, 1, data @ model.coefficients)
         fits = jaxdag.fit(model.data), jaxdag.fit(data, interventions=mask)
-        both = np.stack([own.edge_probabilities() for own in fits], axis=-1)
+        both = np.stack([post.edge_probabilities() for post in fits], axis=-1)
         before = np.asarray(jaxdag.cpdag(dag)).T
         after = np.asarray(jaxdag.cpdag(dag, targets=[f"x{v}" for v in targets])).T
         kinds = {"observation": ~before, "the experiments": before & ~after, "neither": after}
@@ -91,7 +91,7 @@ def recovery(folder: Path) -> list[dict[str, object]]:
     text = (folder / "as-found" / "sachs.2005.ground.truth.graph.txt").read_text()
     consensus = re.findall(r"(\w+) --> (\w+)", text)
     logs = sachs.drop(columns="condition")
-    thirds = logs.apply(lambda own: pd.qcut(own, 3, labels=False))
+    thirds = logs.apply(lambda column: pd.qcut(column, 3, labels=False))
     conditions = {"interventions": ("condition", SACHS_TARGETS)}
     pairs = pd.read_csv(folder / "data" / "dbn.truth.csv").to_numpy().tolist()
     transition = [

@@ -79,7 +79,7 @@ def row(n: int, k: int) -> dict[str, object]:
     with new_process() as bound, new_process() as free:
         bound.submit(os.sched_setaffinity, 0, {min(os.sched_getaffinity(0))}).result()
         rates = [
-            [own.submit(rate, n, k, 1).result() for own in (bound, free)] for _ in range(TURNS)
+            [pool.submit(rate, n, k, 1).result() for pool in (bound, free)] for _ in range(TURNS)
         ]
     one, every = np.median(rates, axis=0)
     low, ratio, high = np.quantile([second / first for first, second in rates], [0.25, 0.5, 0.75])
@@ -92,7 +92,7 @@ def row(n: int, k: int) -> dict[str, object]:
         "ratio": f"{ratio:.2f}",
         "its quartiles": f"{low:.2f}-{high:.2f}",
         "microseconds a sweep, one core": f"{n / one:.1f}",
-        "tables, MB": f"{sum(own.nbytes for own in jax.tree.leaves(space)) / 1e6:.1f}",
+        "tables, MB": f"{sum(leaf.nbytes for leaf in jax.tree.leaves(space)) / 1e6:.1f}",
     }
 
 

@@ -32,16 +32,16 @@ def read_bif(path: Path) -> Network:
     """A gzipped file, as pgmpy ships them."""
     text = gzip.decompress(path.read_bytes()).decode()
     found = re.findall(r"variable (\S+) \{\s*type discrete \[.*?\] \{(.*?)\}", text)
-    levels = {name: _items(own) for name, own in found}
+    levels = {name: _items(text) for name, text in found}
     dag, families = pd.DataFrame(False, list(levels), list(levels)), {}
     for name, given, body in re.findall(
         r"probability \( (\S+) (?:\|(.*?))?\) \{(.*?)\}", text, re.S
     ):
         parents = _items(given) if given else []
-        table = np.zeros([len(levels[own]) for own in [*parents, name]])
+        table = np.zeros([len(levels[variable]) for variable in [*parents, name]])
         for cell, numbers in re.findall(r"(?:table|\((.*?)\)) (.*?);", body):
             pairs = zip(parents, _items(cell), strict=False)
-            table[tuple(levels[parent].index(own) for parent, own in pairs)] = _items(numbers)
+            table[tuple(levels[parent].index(label) for parent, label in pairs)] = _items(numbers)
         dag.loc[parents, name], families[name] = True, (parents, table)
     return Network(dag, families)
 

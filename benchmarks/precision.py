@@ -40,7 +40,7 @@ if __name__ == "__main__":
     kinds = "Gaussian", "with two columns that correlate at 0.9999", "categorical"
     print_table(
         [
-            {"data": kind} | {f"{own:,} rows": f"{error(kind, own):.0e}" for own in ROWS}
+            {"data": kind} | {f"{count:,} rows": f"{error(kind, count):.0e}" for count in ROWS}
             for kind in kinds
         ]
     )

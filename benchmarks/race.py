@@ -66,7 +66,7 @@ def race(name: str, case: Case, options: argparse.Namespace) -> Results:
         if path := getattr(options, peer.lower()):
             run, enough = _RUNNERS[peer], functools.partial(_is_settled, case.edges)
             results[peer] = [
-                run(path, name, case, own, options.cap or cap, enough) for own in seeds
+                run(path, name, case, seed, options.cap or cap, enough) for seed in seeds
             ]
     return results
 
@@ -74,12 +74,12 @@ def race(name: str, case: Case, options: argparse.Namespace) -> Results:
 def tracks(curves: list[Curve], exact: np.ndarray | None) -> Iterator[Track]:
     """Each seed's largest error. With no known answer, each pair's largest difference."""
     if exact is not None:
-        yield from (_errors(own.points, exact) for own in curves)
+        yield from (_errors(curve.points, exact) for curve in curves)
         return
-    for first, second in itertools.combinations((own.points for own in curves), 2):
+    for first, second in itertools.combinations((curve.points for curve in curves), 2):
         rows = []
-        for wall in sorted(own.wall for own in first + second):
-            a, b = ([own for own in run if own.wall <= wall] for run in (first, second))
+        for wall in sorted(point.wall for point in first + second):
+            a, b = ([point for point in run if point.wall <= wall] for run in (first, second))
             if a and b:
                 gap = np.abs(a[-1].edges - b[-1].edges).max()
                 rows.append((wall, max(a[-1].cpu, b[-1].cpu), gap))
@@ -95,9 +95,9 @@ def arrival(track: Track, limit: float) -> np.ndarray:
 def summarise(name: str, case: Case, results: Results, cap: float) -> Iterator[dict[str, object]]:
     """A row for each program."""
     for program, curves in results.items():
-        own = list(tracks(curves, case.edges))
-        walls, cpus = np.transpose([arrival(track, _limit(case)) for track in own])
-        errors = [track[-1, 2] for track in own if len(track)]
+        error_tracks = list(tracks(curves, case.edges))
+        walls, cpus = np.transpose([arrival(track, _limit(case)) for track in error_tracks])
+        errors = [track[-1, 2] for track in error_tracks if len(track)]
         ours = curves[0].converged is not None
         ends = [curve.points[-1].wall if ours else cap for curve in curves]
         seconds = functools.partial(_seconds, cap=min(ends))
@@ -141,7 +141,9 @@ def _limit(case: Case) -> float:
 
 
 def _errors(points: list[Point], exact: np.ndarray) -> Track:
-    return np.reshape([(*own[:2], np.abs(own.edges - exact).max()) for own in points], (-1, 3))
+    return np.reshape(
+        [(*point[:2], np.abs(point.edges - exact).max()) for point in points], (-1, 3)
+    )
 
 
 def _is_settled(exact: np.ndarray | None, points: list[Point]) -> bool:

@@ -220,5 +220,5 @@ def _watch(
 
 def _estimate(snapshots: list[bytes]) -> np.ndarray:
     count, burnt = len(snapshots), len(snapshots) // 5
-    last, early = (np.array(snapshots[own - 1].split(), float) for own in (count, burnt))
+    last, early = (np.array(snapshots[number - 1].split(), float) for number in (count, burnt))
     return (count * last - burnt * early) / (count - burnt)

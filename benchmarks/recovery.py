@@ -54,7 +54,7 @@ def study(n: int, rows: int, replicates: int) -> list[dict[str, object]]:
             if isinstance(estimate, jaxdag.Posterior):
                 settled[method] += estimate.diagnostics.converged
         jax.clear_caches()  # Each table has its own shapes, and their programs would pile up.
-    medians = {method: np.median(own, axis=0) for method, own in figures.items()}
+    medians = {method: np.median(values, axis=0) for method, values in figures.items()}
     return [
         {
             "variables, rows": f"{n}, {rows}",

@@ -74,7 +74,9 @@ def measure(path: Path, kind: str) -> dict[str, object]:
     post = jaxdag.fit(table)
     end, peak = time.perf_counter(), peak_megabytes()
     dags = np.asarray(post.dags(10))
-    priors = [-sum(math.log(math.comb(COLUMNS - 1, k)) for k in own.sum(axis=0)) for own in dags]
+    priors = [
+        -sum(math.log(math.comb(COLUMNS - 1, k)) for k in graph.sum(axis=0)) for graph in dags
+    ]
     expected = np.add((bdeu if kind == "categorical" else bge)(pd.read_csv(path), dags), priors)
     return {
         "data": kind,

@@ -23,26 +23,26 @@ def page() -> str:
     parts = [_OPENING]
     for module in jaxdag, jaxdag.pure, jaxdag.extend, jaxdag.plot:
         named = {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
-        classes = [own for own in named.values() if inspect.isclass(own)]
-        functions = {name: own for name, own in named.items() if callable(own)}
-        lines = [_line(name, own) for name, own in functions.items() if own not in classes]
+        classes = [thing for thing in named.values() if inspect.isclass(thing)]
+        functions = {name: thing for name, thing in named.items() if callable(thing)}
+        lines = [_line(name, thing) for name, thing in functions.items() if thing not in classes]
         parts += [f"## {module.__name__}", "\n".join(lines)]
         if classes:
-            lines = [line for own in classes for line in _class(own, classes)]
+            lines = [line for kind in classes for line in _class(kind, classes)]
             parts += [f"## {module.__name__}: classes", "\n".join(lines)]
     return "\n\n".join(parts) + "\n"
 
 
 def _class(kind: type, public: list[type]) -> Iterator[str]:
     yield _line(kind.__name__, kind, call=_is_made_by_users(kind))
-    parent = next((own for own in kind.__mro__[1:] if own in public), object)
+    parent = next((base for base in kind.__mro__[1:] if base in public), object)
     if parent is not object:
         yield f"  - All of `{parent.__name__}`."
     fields = _fields(kind)
-    if own_fields := [own for own in fields if own not in _fields(parent)]:
-        yield f"  - Fields: {', '.join(f'`{own}`' for own in own_fields)}."
-    ours = [own for own in kind.__mro__ if own.__module__.startswith("jaxdag")]
-    for name in dict.fromkeys(own for base in ours for own in vars(base)):
+    if new_fields := [field for field in fields if field not in _fields(parent)]:
+        yield f"  - Fields: {', '.join(f'`{field}`' for field in new_fields)}."
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxdag")]
+    for name in dict.fromkeys(member for base in ours for member in vars(base)):
         if not (name.startswith("_") or name in fields or hasattr(parent, name)):
             member = getattr(kind, name)
             yield f"  {_line(name, member, call=callable(member))}"
@@ -60,15 +60,23 @@ def _is_made_by_users(kind: type) -> bool:
 def _fields(kind: type) -> list[str]:
     declared = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     described = inspect.getdoc(kind).partition("Attributes:")[2]
-    names = [*getattr(kind, "_fields", ()), *(own.name for own in declared)]
+    names = [*getattr(kind, "_fields", ()), *(field.name for field in declared)]
     names += re.findall(r"^    (\w+):", described, re.MULTILINE)
-    return [own for own in dict.fromkeys(names) if not own.startswith("_")]
+    return [field for field in dict.fromkeys(names) if not field.startswith("_")]
 
 
 def _line(name: str, thing: Any, call: bool = True) -> str:
     if call:
-        given = [own for own in inspect.signature(thing).parameters.values() if own.name != "self"]
-        name += str(inspect.Signature([own.replace(annotation=own.empty) for own in given]))
+        given = [
+            parameter
+            for parameter in inspect.signature(thing).parameters.values()
+            if parameter.name != "self"
+        ]
+        name += str(
+            inspect.Signature(
+                [parameter.replace(annotation=parameter.empty) for parameter in given]
+            )
+        )
     summary = inspect.getdoc(thing).split("\n\n")[0]
     return f"- `{name}`: {' '.join(summary.split())}"
 

@@ -119,7 +119,7 @@ def all_cpdags(n, targets=()):
     skeletons = [cut | cut.swapaxes(1, 2) for cut in cuts]
     apart = ~skeletons[0] & ~np.eye(n, dtype=bool)
     colliders = dags[:, :, None, :] & dags[:, None, :, :] & apart[..., None]
-    keys = np.hstack([own.reshape(len(dags), -1) for own in [*skeletons, colliders]])
+    keys = np.hstack([part.reshape(len(dags), -1) for part in [*skeletons, colliders]])
     classes = np.unique(np.packbits(keys, axis=1), axis=0, return_inverse=True)[1].ravel()
     unions = np.zeros((classes.max() + 1, n, n), bool)
     np.logical_or.at(unions, classes, dags)

@@ -107,8 +107,8 @@ def _coupled_chains(sampler, keys, space, start, ladder, sweeps):
         states = jax.vmap(sampler._init, (0, None, None), -1)(firsts, space, start)
 
         def step(done, carry):
-            own = jax.random.split(jax.random.fold_in(keys[1], done), len(keys))
-            return coupled_step(sampler, own, carry[0], space, ladder, done % 2)[:2]
+            group_keys = jax.random.split(jax.random.fold_in(keys[1], done), len(keys))
+            return coupled_step(sampler, group_keys, carry[0], space, ladder, done % 2)[:2]
 
         states, dags = lax.fori_loop(0, sweeps, step, (states, states.blocks))
         return jax.tree.leaves(states.position)[0].T, dags.T

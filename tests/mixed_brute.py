@@ -25,7 +25,9 @@ def graph_of(text):
 
 def subsets(nodes):
     nodes = sorted(nodes)
-    return [own for size in range(len(nodes) + 1) for own in itertools.combinations(nodes, size)]
+    return [
+        subset for size in range(len(nodes) + 1) for subset in itertools.combinations(nodes, size)
+    ]
 
 
 def as_dag(marks):
@@ -85,9 +87,9 @@ def ac_connected_subsets(marks):
         )
 
     return {
-        frozenset(own)
-        for own in subsets(range(len(marks)))[1:]
-        if all(connected(x, y, own) for x, y in itertools.combinations(own, 2))
+        frozenset(subset)
+        for subset in subsets(range(len(marks)))[1:]
+        if all(connected(x, y, subset) for x, y in itertools.combinations(subset, 2))
     }
 
 
@@ -100,15 +102,19 @@ def entropy(x, nodes):
 
 
 def information(x, nodes):
-    return -sum((-1) ** len(own) * entropy(x, own) for own in subsets(nodes))
+    return -sum((-1) ** len(subset) * entropy(x, subset) for subset in subsets(nodes))
 
 
 def nml(rows, levels):
     """The log of the sum over all ways to split the rows."""
-    splits = (own for own in itertools.product(range(rows + 1), repeat=levels) if sum(own) == rows)
+    splits = (
+        counts
+        for counts in itertools.product(range(rows + 1), repeat=levels)
+        if sum(counts) == rows
+    )
     return math.log(
         sum(
-            math.factorial(rows) * math.prod((k / rows) ** k / math.factorial(k) for k in own)
-            for own in splits
+            math.factorial(rows) * math.prod((k / rows) ** k / math.factorial(k) for k in counts)
+            for counts in splits
         )
     )

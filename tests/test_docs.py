@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def blocks(language):
     pattern = f"```{language}\n(.*?)```"
     return [
-        own for page in PAGES for own in re.findall(pattern, page.read_text("utf-8"), re.DOTALL)
+        code for page in PAGES for code in re.findall(pattern, page.read_text("utf-8"), re.DOTALL)
     ]
 
 
@@ -29,24 +29,25 @@ def test_the_examples_run_as_written(tmp_path, monkeypatch):
     assert scope["post"].diagnostics.converged
     scope["data"].to_csv("data.csv", index=False)
     commands = re.findall("^jaxdag (.*)", "".join(blocks("sh")), re.MULTILINE)
-    assert {main(own.split()) for own in commands} == {0}
+    assert {main(command.split()) for command in commands} == {0}
     Path("knowledge.toml").write_text(*blocks("toml"))
     trial = scope["data"].assign(condition=["hose", "dry"] * 250)
     assert jaxdag.fit(trial, **jaxdag.read_knowledge("knowledge.toml")).median_graph()[0, 2]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda own: own.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebooks_run_and_show_each_figure_once(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     for cell in notebook.cells:
         outputs = cell.get("outputs", [])
-        figures = sum("image/png" in own.get("data", {}) for own in outputs)
+        figures = sum("image/png" in output.get("data", {}) for output in outputs)
         assert figures == (
             cell.cell_type == "code" and bool(re.search(r"plot\.|plt\.", cell.source))
         )
         assert not any(
-            re.search("(Data|Convergence|Candidate)Warn", own.get("text", "")) for own in outputs
+            re.search("(Data|Convergence|Candidate)Warn", output.get("text", ""))
+            for output in outputs
         )
 
 
@@ -57,7 +58,9 @@ def test_every_link_leads_somewhere():
             assert target.exists(), (page, name)
             if anchor:
                 headings = re.findall("^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
-                anchors = [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
+                anchors = [
+                    re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings
+                ]
                 assert anchor in anchors, (page, name, anchor)
 
 
@@ -78,5 +81,5 @@ def test_the_subpackages_are_documented():
         (jaxdag.extend, "extending.md"),
     ):
         text = (ROOT / "docs" / page).read_text("utf-8")
-        assert {own for own in dir(module) if own[0] != "_"} == set(module.__all__)
+        assert {name for name in dir(module) if name[0] != "_"} == set(module.__all__)
         assert all(re.search(f"[`.]{name}[`(]", text) for name in module.__all__)

@@ -39,7 +39,9 @@ def test_draws_reach_the_exact_maximum_with_tiers_and_experiments():
         "tiers": [["x0", "x1"], ["x2", "x3", "x4"]],
         "interventions": {"x2": np.arange(40) < 10},
     }
-    exact, drawn = (jaxdag.empirical_bayes(x, method=own, **settings) for own in ("exact", "draws"))
+    exact, drawn = (
+        jaxdag.empirical_bayes(x, method=method, **settings) for method in ("exact", "draws")
+    )
     assert (drawn.converged, drawn.log_evidence, drawn.score.alpha_mu) == (True, None, 1)
     del settings["fixed"]
     reached = jaxdag.fit(x, score=drawn.score, prior=drawn.prior, **settings).log_evidence
@@ -81,7 +83,7 @@ def test_the_priors_total_matches_enumeration(ranks, most):
     blocks = blocks_of(possible, np.zeros_like(possible))
     with jax.enable_x64(True):
         total = jax.jit(
-            lambda x: sum(k * log_prior_total(x, *own, most) for own, k in blocks.items())
+            lambda x: sum(k * log_prior_total(x, *block, most) for block, k in blocks.items())
         )
         assert float(total(-0.7)) == pytest.approx(
             special.logsumexp(-0.7 * DAGS[allowed].sum((1, 2)))

@@ -84,12 +84,15 @@ def test_problems_name_their_cases(table, monkeypatch):
     monkeypatch.setattr("jaxdag._results.diagnostics.LARGEST_RHAT", 0.5)
     with pytest.warns(UserWarning, match="4 of the 4 cases|Case 2: These columns") as caught:
         found = jaxdag.study(given, **SETTINGS)
-    assert {own.category for own in caught} == {jaxdag.DataWarning, jaxdag.ConvergenceWarning}
+    assert {warning.category for warning in caught} == {
+        jaxdag.DataWarning,
+        jaxdag.ConvergenceWarning,
+    }
     assert found["shd"].isna().tolist() == [False, False, True, False]
     for wrong, words in [
         ([given[0], (given[1][0].iloc[:, :4], None)], "differ in shape"),
         ([given[0], (given[1][0][:0], None)], "In case 1"),
-        ([own for own, _ in given], "pairs"),
+        ([data for data, _ in given], "pairs"),
         ([], "empty"),
     ]:
         with pytest.raises(jaxdag.InputError, match=words):
@@ -100,8 +103,8 @@ def test_problems_name_their_cases(table, monkeypatch):
 def test_batches_take_any_levels_and_each_cases_own_precision(monkeypatch):
     codes = np.random.default_rng(0).integers(3, size=(30, 3))
     for score in "fnml", "bdeu":
-        tables = [jaxdag.lagged(own) for own in (codes, np.c_[codes[:, :2], codes[:, 2] % 2])]
-        models = [_batches._model(prepare(own, score, "fair", None)) for own in tables]
+        tables = [jaxdag.lagged(rows) for rows in (codes, np.c_[codes[:, :2], codes[:, 2] % 2])]
+        models = [_batches._model(prepare(series, score, "fair", None)) for series in tables]
         chex.assert_trees_all_equal_shapes(*models)
     seen, run = [], _batches.Batches._run
 

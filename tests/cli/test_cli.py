@@ -71,7 +71,7 @@ def test_results_are_replaced_only_when_asked(table, tmp_path, capsys):
 def test_with_no_folder_each_run_gets_a_new_one(table, capsys):
     assert (quickly("fit t.csv"), quickly("map t.csv")) == (0, 0)
     assert capsys.readouterr().out.endswith(" in t-results-2.\n")
-    post, best = (jaxdag.load(f"{own}/result.jaxdag") for own in ("t-results", "t-results-2"))
+    post, best = (jaxdag.load(f"{folder}/result.jaxdag") for folder in ("t-results", "t-results-2"))
     assert best.log_score == pytest.approx(post.best_dag().log_score)
     assert pd.read_csv("t-results-2/edges.csv").equals(best.edges())
 
@@ -147,7 +147,7 @@ def test_each_help_page_has_examples_that_parse(command, capsys):
         main([*command.split(), "--help"])
     examples = re.findall(r"^  jaxdag (.*)", capsys.readouterr().out, re.MULTILINE)
     assert examples
-    assert all(_parse(own.split()).command == own.split()[0] for own in examples)
+    assert all(_parse(example.split()).command == example.split()[0] for example in examples)
 
 
 def test_the_reading_flags_reach_the_reader(table, monkeypatch, capsys):
@@ -213,13 +213,13 @@ def test_an_installed_wheel_runs_the_demo_and_keeps_its_compiled_code(tmp_path):
         )
 
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", str(ROOT))
-    environment = {name: own for name, own in os.environ.items() if not name.startswith("JAX")}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
     environment |= {"PYTHONPATH": str(tmp_path / "site"), "JAX_LOG_COMPILES": "1"}
     environment |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     where = run(sys.executable, "-c", "import jaxdag; print(jaxdag.__file__)", env=environment)
     assert where.stdout.startswith(str(tmp_path))
     first, second = (run("site/bin/jaxdag", "demo", env=environment) for _ in range(2))
-    assert ["cache hit" in own.stderr for own in (first, second)] == [False, True]
+    assert ["cache hit" in process.stderr for process in (first, second)] == [False, True]
     output = second.stdout
     right, turned, false = map(
         int, re.search(r"(\d+) have .* (\d+) the other .*: (\d+)", output).groups()

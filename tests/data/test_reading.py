@@ -32,7 +32,7 @@ HEADER, BODY = CLEAN.split("\n", 1)
 
 
 def written(separator=",", **formats):
-    columns = {name: TABLE[name].map(own) for name, own in formats.items()}
+    columns = {name: TABLE[name].map(formatter) for name, formatter in formats.items()}
     return TABLE.assign(**columns).to_csv(index=False, sep=separator)
 
 

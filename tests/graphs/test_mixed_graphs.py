@@ -21,7 +21,7 @@ from tests.mixed_brute import (
 
 
 def positions(sets):
-    return {frozenset(int(name[1:]) for name in own) for own in sets}
+    return {frozenset(int(name[1:]) for name in names) for names in sets}
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -32,7 +32,7 @@ def test_separation_maximality_and_subsets_follow_their_definitions(seed):
         for given in subsets(set(range(6)) - {x, y}):
             found = graph.m_separated(f"x{x}", f"x{y}", [f"x{v}" for v in given])
             assert found == ((x, y, given) in expected)
-    apart = {own[:2] for own in expected}
+    apart = {statement[:2] for statement in expected}
     assert graph.is_maximal() == (len(apart) == np.triu(marks == 0, 1).sum())
     assert positions(graph.ac_connected_subsets()) == ac_connected_subsets(marks)
     assert separations(np.asarray(graph.mag().marks)) == expected

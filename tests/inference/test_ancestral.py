@@ -117,7 +117,7 @@ def test_a_start_is_pruned_and_turned():
 
 def test_the_better_start_is_kept():
     starts = [np.zeros((4, 4)), "miic", jaxdag.find_map(TOY), jaxdag.fit(TOY)]
-    scores = [fit_ancestral(TOY, start=own).log_score for own in starts]
+    scores = [fit_ancestral(TOY, start=start).log_score for start in starts]
     graph = fit_ancestral(TOY, start=starts)
     assert (graph.start, graph.log_score) == ("miic", pytest.approx(max(scores)))
     assert scores[0] < min(scores[1:]) - 100

@@ -124,10 +124,12 @@ def test_selection_by_scores_follows_its_definitions():
         for _ in range(3):
             chosen.add(max(others - chosen, key=lambda u: goodness(v, u, chosen)))
         assert set(np.flatnonzero(greedy[:, v])) == chosen
-        own = set(np.flatnonzero(settled[:, v]).tolist())
-        worth = {u: goodness(v, u, own - {u}) for u in own}
-        worst = [u for u in own if worth[u] < min(worth.values()) + 1e-9]
-        gains = [max(goodness(v, u, own - {w}) for u in others - own) - worth[w] for w in worst]
+        members = set(np.flatnonzero(settled[:, v]).tolist())
+        worth = {u: goodness(v, u, members - {u}) for u in members}
+        worst = [u for u in members if worth[u] < min(worth.values()) + 1e-9]
+        gains = [
+            max(goodness(v, u, members - {w}) for u in others - members) - worth[w] for w in worst
+        ]
         assert min(gains) < 1e-8
 
 

@@ -29,12 +29,14 @@ def test_any_set_is_counted_by_one_compiled_kernel():
     compiled = counting._sums._cache_size()
     sets = [rng.choice(74, rng.integers(1, 20), replace=False) for _ in range(300)]
     sets += [[70, 71, 72, 73], [73]]
-    found = information.entropies([as_mask(own) for own in sets])
+    found = information.entropies([as_mask(members) for members in sets])
     assert counting._sums._cache_size() == compiled
     sets += [range(60), range(74)]  # Far more cells than any integer holds.
     found += information.entropies([2**60 - 1, 2**74 - 1])
     rows = x.repeat(weights, axis=0)
-    np.testing.assert_allclose(found, [len(rows) * brute.entropy(rows, own) for own in sets])
+    np.testing.assert_allclose(
+        found, [len(rows) * brute.entropy(rows, members) for members in sets]
+    )
 
 
 @pytest.mark.parametrize(("rows", "levels"), [(1, 5), (2, 2), (7, 1), (30, 2), (12, 3), (7, 5)])
@@ -92,20 +94,22 @@ def test_multivariate_information():
 @pytest.mark.parametrize("seed", range(8))
 def test_a_dag_scores_the_sum_of_its_conditional_entropies(seed):
     dag = np.asarray(jaxdag.random_dag(5, key=seed, degree=2.5))
-    families = [(v, np.flatnonzero(own)) for v, own in enumerate(dag.T)]
+    families = [(v, np.flatnonzero(column)) for v, column in enumerate(dag.T)]
     expected = -300 * sum(
-        brute.entropy(X, [v, *own]) - brute.entropy(X, own) for v, own in families
+        brute.entropy(X, [v, *parents]) - brute.entropy(X, parents) for v, parents in families
     )
     assert jaxdag.ancestral_score(X, dag, correction="none") == pytest.approx(expected)
-    free = sum((LEVELS[v] - 1) * np.prod(np.take(LEVELS, own)) for v, own in families)
+    free = sum((LEVELS[v] - 1) * np.prod(np.take(LEVELS, parents)) for v, parents in families)
     found = jaxdag.ancestral_score(X, dag, correction="bic")
     assert found == pytest.approx(expected - free * np.log(300) / 2)
 
     y, expected = gaussian(5, 80, seed), 0
     y -= y.mean(axis=0)
-    for v, own in families:
-        noise = y[:, v] - y[:, own] @ np.linalg.lstsq(y[:, own], y[:, v])[0]
-        expected += stats.norm(0, noise.std()).logpdf(noise).sum() - (2 + len(own)) * np.log(80) / 2
+    for v, parents in families:
+        noise = y[:, v] - y[:, parents] @ np.linalg.lstsq(y[:, parents], y[:, v])[0]
+        expected += (
+            stats.norm(0, noise.std()).logpdf(noise).sum() - (2 + len(parents)) * np.log(80) / 2
+        )
     assert jaxdag.ancestral_score(y, dag) == pytest.approx(expected)
 
 
@@ -113,9 +117,9 @@ def test_a_dag_scores_the_sum_of_its_conditional_entropies(seed):
 def test_the_score_is_theorem_1_and_the_same_for_just_the_equivalent_graphs(seed):
     marks = brute.random_ancestral(5, seed, most=7)
     expected = sum(
-        (-1) ** len(own) * 300 * brute.information(X, own)
-        - math.prod(LEVELS[v] - 1 for v in own) * np.log(300) / 2
-        for own in brute.ac_connected_subsets(marks)
+        (-1) ** len(subset) * 300 * brute.information(X, subset)
+        - math.prod(LEVELS[v] - 1 for v in subset) * np.log(300) / 2
+        for subset in brute.ac_connected_subsets(marks)
     )
     assert jaxdag.ancestral_score(X, marks, correction="bic") == pytest.approx(expected)
     sparse = MixedGraph(brute.random_ancestral(5, seed, most=3))

@@ -70,7 +70,7 @@ def test_dags_follow_the_posterior_under_knowledge(ladder):
 
 def test_dags_follow_the_posterior_within_uneven_candidates():
     x, candidates = gaussian(5, 15, seed=1), [(4, 1, 3, 2), (0,), (), (2, 0, 4), (1, 3)]
-    inside = np.array([[u in own for own in candidates] for u in range(5)])
+    inside = np.array([[u in members for members in candidates] for u in range(5)])
     exact = brute.posterior(5, fair_bge(x), (brute.all_dags(5) <= inside).all(axis=(1, 2)))
     assert dag_fit(tables_within(scorer_of(x), candidates), exact, [1, 0.4]) > 1e-3
 

@@ -226,7 +226,7 @@ def test_a_run_of_redraws_keeps_the_target_and_is_reversible():
         space = jax.device_put(padded_space(tables, jaxdag.Levels()))
         before = DAGS[rng.choice(len(DAGS), CHAINS, p=exact)]
         parents, blocks = (
-            own.T for own in states_of(tables, space, jaxdag.Structure, before, None)
+            field.T for field in states_of(tables, space, jaxdag.Structure, before, None)
         )
         uniforms = rng.random((N, dag_moves.UNIFORMS, CHAINS), np.float32)
         uniforms[1, 0] *= not one_way
@@ -235,7 +235,7 @@ def test_a_run_of_redraws_keeps_the_target_and_is_reversible():
             adjacency
         )
         assert brute.goodness_of_fit(brute.dag_indices(after), exact) > 2e-4, kind
-        first, second = (own.reshape(CHAINS, -1, 1).astype(np.int8) for own in (before, after))
+        first, second = (dags.reshape(CHAINS, -1, 1).astype(np.int8) for dags in (before, after))
         flows = first * second.mT - second * first.mT
         return (abs(flows.sum(axis=0)) / np.sqrt(1 + abs(flows).sum(axis=0))).max()
 
@@ -248,15 +248,15 @@ def test_a_run_of_redraws_equals_its_redraws_one_by_one():
     tables = tables_of(gaussian(n, 12, seed=0, density=0.5))
     space, redraw = tables.space(), jax.jit(dag_moves.redraw)
     dags = [np.asarray(jaxdag.random_dag(n, degree=3, key=key)) for key in range(10)]
-    start = np.tile(np.transpose([tables.codebook.encode(own) for own in dags]), chains // 10)
+    start = np.tile(np.transpose([tables.codebook.encode(dag) for dag in dags]), chains // 10)
     uniforms = rng.random((longest, dag_moves.UNIFORMS, chains), np.float32)
     lengths, blocks = rng.integers(1, longest + 1, chains), np.zeros_like(start)
     found = jax.jit(dag_moves.redraw_run)(space, start, blocks, lengths, uniforms)[0]
     first, direction = (uniforms[0, 0] * n).astype(int), np.where(uniforms[1, 0] < 0.5, -1, 1)
     expected = start
-    for step, own in enumerate(uniforms.copy()):
-        own[0] = ((first + direction * step) % n + 0.5) / n
-        expected = np.where(step < lengths, redraw(space, expected, blocks, own)[0], expected)
+    for step, noise in enumerate(uniforms.copy()):
+        noise[0] = ((first + direction * step) % n + 0.5) / n
+        expected = np.where(step < lengths, redraw(space, expected, blocks, noise)[0], expected)
     np.testing.assert_array_equal(found, expected)
 
 

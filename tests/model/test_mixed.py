@@ -55,7 +55,7 @@ def evidence(names):
 
 
 def expected(node, parents):
-    names = [tuple(SMALL.columns[sorted(own)]) for own in ([*parents, node], parents)]
+    names = [tuple(SMALL.columns[sorted(members)]) for members in ([*parents, node], parents)]
     return evidence(names[0]) - evidence(names[1])
 
 
@@ -64,7 +64,7 @@ def test_scores_are_differences_of_one_function_of_sets():
     others = [tuple(u for u in range(5) if u != v) for v in range(5)]
     for node, table in enumerate(by_node(tables_within(scorer, others))):
         sets = [brute.members(mask, others[node]) for mask in range(16)]
-        np.testing.assert_allclose(table, [expected(node, own) for own in sets], atol=1e-8)
+        np.testing.assert_allclose(table, [expected(node, members) for members in sets], atol=1e-8)
         for base in itertools.combinations(others[node], 2):
             rest = [u for u in range(5) if u not in base]
             wanted = [expected(node, {*base, u} - {node}) for u in rest]
@@ -75,7 +75,9 @@ def test_scores_are_differences_of_one_function_of_sets():
 
 def test_one_kind_alone_gives_bge_or_bdeu():
     for columns, score in [(["x", "y"], "bge"), (["group", "flag"], "bdeu")]:
-        both = [jaxdag.local_score(SMALL[columns], *columns, score=own) for own in ("mixed", score)]
+        both = [
+            jaxdag.local_score(SMALL[columns], *columns, score=name) for name in ("mixed", score)
+        ]
         assert both[0] == pytest.approx(both[1])
 
 

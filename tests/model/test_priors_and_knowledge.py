@@ -126,7 +126,7 @@ def test_numbers_and_tuples_work_as_names():
 
 def test_knowledge_files_give_the_keywords_of_fit(tmp_path):
     known = {"tiers": [["a", "b"], ["c"]], "required": [["a", "c"]], "max_parents": 2}
-    toml = "\n".join(f"{name} = {json.dumps(own)}" for name, own in known.items())
+    toml = "\n".join(f"{name} = {json.dumps(value)}" for name, value in known.items())
     for text in toml + "\nforbidden = []", json.dumps(known):
         (tmp_path / "k").write_text(text, encoding="utf-8-sig")
         assert jaxdag.read_knowledge(tmp_path / "k") == known

@@ -29,11 +29,13 @@ def texts(figure):
     """What the rendered file says. A formula would come apart into letters, or fail."""
     with plt.rc_context({"svg.fonttype": "none"}):
         figure.savefig(image := io.StringIO(), format="svg")
-    return [own.text for own in ElementTree.fromstring(image.getvalue()).findall(".//{*}text")]
+    return [
+        element.text for element in ElementTree.fromstring(image.getvalue()).findall(".//{*}text")
+    ]
 
 
 def patches(figure, kind):
-    return [own for own in figure.axes[0].patches if type(own) is kind]
+    return [patch for patch in figure.axes[0].patches if type(patch) is kind]
 
 
 def test_names_stay_text_in_every_figure(post):
@@ -54,7 +56,7 @@ def test_names_fit_their_boxes_and_no_edge_runs_behind_one(n, degree):
     names = [f"{v} " + "WideName_" * (v % 6) for v in range(n)]
     figure = plot.graph(pd.DataFrame(dag, names, names))
     figure.draw_without_rendering()
-    boxes = [own.get_window_extent() for own in patches(figure, FancyBboxPatch)]
+    boxes = [patch.get_window_extent() for patch in patches(figure, FancyBboxPatch)]
     assert len(boxes) == n
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     for box, name, text in zip(boxes, names, figure.axes[0].texts, strict=False):
@@ -68,8 +70,8 @@ def test_names_fit_their_boxes_and_no_edge_runs_behind_one(n, degree):
         assert not any(box.padded(-1).count_contains(points) for box in boxes)
         assert points[0, 0] < points[-1, 0]
         u, v = (
-            next(k for k, box in enumerate(boxes) if box.padded(3).contains(*own))
-            for own in (points[0], points[-1] + np.array([9, 0]))
+            next(k for k, box in enumerate(boxes) if box.padded(3).contains(*point))
+            for point in (points[0], points[-1] + np.array([9, 0]))
         )
         found[u, v] = True
     np.testing.assert_array_equal(found, dag)
@@ -80,10 +82,10 @@ def test_marks_weights_and_undecided_directions_show(post):
     edges = patches(figure, PathPatch)[:10]
     shares = np.array(post.edge_probabilities())
     links = np.sort((shares + shares.T)[np.triu_indices(5, 1)])
-    widths = np.sort([own.get_linewidth() for own in edges])
+    widths = np.sort([edge.get_linewidth() for edge in edges])
     np.testing.assert_allclose(widths, 0.5 + 1.2 * links**2, atol=1e-3)
-    styles = [own.get_linestyle() for own in patches(plot.graph(post), PathPatch)[:3]]
-    assert [own == "solid" for own in styles] == [True, True, False]
+    styles = [edge.get_linestyle() for edge in patches(plot.graph(post), PathPatch)[:3]]
+    assert [style == "solid" for style in styles] == [True, True, False]
     pag = plot.graph(jaxdag.MixedGraph(post.best_dag()).pag())
     assert (len(patches(pag, Polygon)), len(patches(pag, Circle))) == (2 + 1, 4 + 3)  # And the key.
     cycle = plot.graph(np.roll(np.eye(3, dtype=bool), 1, axis=1))
@@ -92,11 +94,11 @@ def test_marks_weights_and_undecided_directions_show(post):
 
 @pytest.mark.parametrize("by", ["cpdag", "dag", "skeleton"])
 def test_the_differences_add_up_to_the_hamming_distance(by):
-    found, true = (jaxdag.random_dag(8, key=own) for own in (0, 1))
+    found, true = (jaxdag.random_dag(8, key=key) for key in (0, 1))
     counts = dict(
         re.findall(r"(.+): (\d+)", "\n".join(texts(plot.differences(found, true, by=by))))
     )
-    wrong = sum(int(counts[own]) for own in ("other direction", "extra", "missed"))
+    wrong = sum(int(counts[name]) for name in ("other direction", "extra", "missed"))
     assert wrong == jaxdag.compare(found, true, by=by).shd
     assert int(counts["missed"]) == (true & ~found & ~found.T).sum()
 
@@ -134,7 +136,7 @@ def test_a_result_that_has_not_converged_says_so_in_every_figure():
         effects = post.effects(AWKWARD[0], AWKWARD[2])
     chains = plot.convergence(post)
     for figure in chains, plot.graph(post), plot.heatmap(post), plot.effects(effects):
-        assert any(own.startswith("NOT CONVERGED") for own in texts(figure))
+        assert any(text.startswith("NOT CONVERGED") for text in texts(figure))
     worst = np.unravel_index(post.diagnostics.mcse.argmax(), (5, 5))
     assert chains.axes[2].lines[0].get_ydata()[-1] == pytest.approx(
         post.edge_probabilities()[worst]

@@ -35,7 +35,7 @@ def test_a_noisy_measurement_with_the_graph_summed_out():
     mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     draws, grid = np.asarray(mcmc.get_samples()["value"]), reading + np.linspace(-7, 5, 31)
-    weights = special.softmax([log_density(own) for own in grid])
+    weights = special.softmax([log_density(value) for value in grid])
     mean = weights @ grid
     assert abs(draws.mean() - mean) < 0.08 < 0.5 < abs(reading - mean)
     assert abs(draws.std() - np.sqrt(weights @ (grid - mean) ** 2)) < 0.08

@@ -112,15 +112,15 @@ def test_subset_sums_of_nothing_have_a_gradient_of_zero():
 
 def test_the_kernel_is_a_valid_gibbs_block_in_a_scan():
     """The graph and a flag that picks one of two data sets are drawn in turn."""
-    models = [pure.model(own) for own in (X[:8], X[:8, ::-1])]
-    logs = jnp.stack([pure.tables(own).log_weights for own in models])
+    models = [pure.model(x) for x in (X[:8], X[:8, ::-1])]
+    logs = jnp.stack([pure.tables(model).log_weights for model in models])
     lists = pure.tables(models[0]).candidates
 
     def chain(key):
         def step(carry, key):
             (state, flag), keys = carry, jax.random.split(key)
             state, info = pure.kernel(pure.Tables(lists, logs[flag])).step(keys[0], state)
-            scores = jnp.stack([pure.local_scores(own, state.position).sum() for own in models])
+            scores = jnp.stack([pure.local_scores(model, state.position).sum() for model in models])
             return (state, jax.random.categorical(keys[1], scores)), info.log_score - scores[flag]
 
         keys = jax.random.split(key, 31)
@@ -129,7 +129,7 @@ def test_the_kernel_is_a_valid_gibbs_block_in_a_scan():
         return state.position, flag, errors
 
     dags, flags, errors = jax.jit(jax.vmap(chain))(jax.random.split(KEY, 8000))
-    joint = special.softmax([brute.log_weights(4, fair_bge(own)) for own in (X[:8], X[:8, ::-1])])
+    joint = special.softmax([brute.log_weights(4, fair_bge(x)) for x in (X[:8], X[:8, ::-1])])
     outcomes = np.asarray(flags) * len(DAGS) + brute.dag_indices(np.asarray(dags))
     assert brute.goodness_of_fit(outcomes, joint.ravel()) > 1e-3
     assert brute.goodness_of_fit(outcomes % len(DAGS), joint[0] / joint[0].sum()) < 1e-6
@@ -200,7 +200,7 @@ def test_categorical_effects_follow_the_posterior_of_the_tables():
         return np.asarray(jax.jit(jax.vmap(one))(keys))
 
     of_b, of_c = (pd.crosstab(*pair).to_numpy() + 1 for pair in [(a, b), (b, c)])
-    mean_b, mean_c = (own / own.sum(axis=1, keepdims=True) for own in (of_b, of_c))
+    mean_b, mean_c = (counts / counts.sum(axis=1, keepdims=True) for counts in (of_b, of_c))
     expected, through = np.zeros((6, 6)), mean_b @ mean_c
     expected[4:, 0], expected[4:, 2:4] = (mean_b - mean_b[0])[1:, 1], (through - through[0])[1:, 1:]
     expected[0, 2:4], expected[1] = (mean_c[1] - mean_c[0])[1:], np.nan
@@ -276,10 +276,10 @@ def test_candidates_and_the_weight_outside_are_those_of_the_host():
         (lambda _: pure.model(X, forbidden=[("a", "b")]), "no names"),
         (lambda _: pure.tables(X), "pure.model"),
         (lambda _: pure.tables(pure.model(gaussian(30, 9, seed=0))), "pure.candidates"),
-        (lambda own: pure.sample(KEY, own), "pure.tables"),
-        (lambda own: pure.fit(KEY, own, sampler="levels"), "such as"),
-        (lambda own: pure.fit(KEY, own, tolerance=1e-4), "more groups"),
-        (lambda own: pure.local_scores(own, DAGS), "vmap"),
+        (lambda model: pure.sample(KEY, model), "pure.tables"),
+        (lambda model: pure.fit(KEY, model, sampler="levels"), "such as"),
+        (lambda model: pure.fit(KEY, model, tolerance=1e-4), "more groups"),
+        (lambda model: pure.local_scores(model, DAGS), "vmap"),
         (lambda _: pure.effects(KEY, pure.model(CODES), DAGS[0], levels=1), "levels"),
     ],
 )

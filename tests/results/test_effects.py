@@ -115,10 +115,10 @@ def enumerated(drawn, held):
         if v in held:
             joint *= states[v] == held[v]
             continue
-        for parents, own in drawn.probability_tables(name).items():
+        for parents, table in drawn.probability_tables(name).items():
             members = [drawn.names.index(parent) for parent in parents]
             draws = (dags[:, :, v] == np.isin(range(6), members)).all(axis=1)
-            joint[draws] *= np.asarray(own)[:, *states[[*members, v]]]
+            joint[draws] *= np.asarray(table)[:, *states[[*members, v]]]
     return [np.einsum(joint, range(7), [0, v + 1]) for v in range(6)]
 
 
@@ -127,7 +127,7 @@ def test_categorical_effects_match_enumeration(network, monkeypatch, most):
     monkeypatch.setattr(tables, "_MOST_PRODUCT", most)
     rows = []
     for cause, level in ((v, level) for v in range(6) for level in range(1, LEVELS[v])):
-        pairs = zip(*(enumerated(network, {cause: own}) for own in (level, 0)), strict=True)
+        pairs = zip(*(enumerated(network, {cause: value}) for value in (level, 0)), strict=True)
         rows.append(np.hstack([(a - b)[:, 1:] * (v != cause) for v, (a, b) in enumerate(pairs)]))
     effects, owners = network.effects(), np.repeat(range(6), np.subtract(LEVELS, 1))
     np.testing.assert_allclose(effects.draws(), np.stack(rows, axis=1), atol=1e-6)

@@ -26,7 +26,7 @@ def test_networkx_has_arrows_only_where_the_class_decides(post):
     assert set(graph.edges) == {(a, c), (b, c), (d, e), (e, d)}
     assert graph.edges[d, e]["probability"] == pytest.approx(post.edge_probabilities()[3, 4])
     assert graph.edges[d, e]["link"] == pytest.approx(1)
-    assert [graph.edges[own]["target_mark"] for own in [(a, c), (d, e)]] == ["arrow", "tail"]
+    assert [graph.edges[pair]["target_mark"] for pair in [(a, c), (d, e)]] == ["arrow", "tail"]
     assert post.to_networkx(threshold=0).to_undirected().size() == 10
     assert nx.is_directed_acyclic_graph(post.best_dag().to_networkx())
     with pytest.raises(jaxdag.InputError, match="threshold"):
@@ -50,16 +50,16 @@ def test_dot_parses_with_every_name_and_mark():
     for (u, v), ends in {(0, 1): (3, 2), (2, 1): (1, 2), (2, 3): (2, 2), (3, 4): (1, 1)}.items():
         marks[v, u], marks[u, v] = ends
     (dot,) = pydot.graph_from_dot_data(jaxdag.MixedGraph(marks, AWKWARD).to_dot())
-    labels = [own.get("label") for own in dot.get_nodes() if own.get("label")]
-    assert [html.unescape(*shlex.split(own)) for own in labels] == AWKWARD
+    labels = [node.get("label") for node in dot.get_nodes() if node.get("label")]
+    assert [html.unescape(*shlex.split(label)) for label in labels] == AWKWARD
     found = {
         tuple(
-            AWKWARD.index(*shlex.split(end)) for end in (own.get_source(), own.get_destination())
+            AWKWARD.index(*shlex.split(end)) for end in (edge.get_source(), edge.get_destination())
         ): (
-            own.get("arrowtail"),
-            own.get("arrowhead"),
+            edge.get("arrowtail"),
+            edge.get("arrowhead"),
         )
-        for own in dot.get_edges()
+        for edge in dot.get_edges()
     }
     assert found == {
         (0, 1): (None, None),
@@ -73,11 +73,11 @@ def test_html_summaries_hold_names_as_text(post):
     graph = jaxdag.MixedGraph(post.best_dag())
     for shown in post, post.effects(), graph, jaxdag.read_table(awkward_table()):
         root = ElementTree.fromstring(shown._repr_html_().replace("<br>", "\n"))
-        assert {own.tag for own in root.iter()} <= {
+        assert {element.tag for element in root.iter()} <= {
             *("div", "pre", "strong", "table", "tr", "th", "td", "span")
         }
-        assert set(AWKWARD) <= {"".join(own.itertext()) for own in root.iter("td")}
-        assert all(own.count("$") <= 1 for own in root.itertext())
+        assert set(AWKWARD) <= {"".join(element.itertext()) for element in root.iter("td")}
+        assert all(piece.count("$") <= 1 for piece in root.itertext())
     assert re.search("<strong>Exact.*<table>", post._repr_html_())
 
 
@@ -91,7 +91,7 @@ def test_no_cell_of_a_csv_file_starts_a_formula(tmp_path):
     assert len(files) == 5
     for path in files:
         cells = set(pd.read_csv(path, header=None, dtype=str).to_numpy().ravel())
-        assert {re.sub("^=", "'=", own) for own in AWKWARD} <= cells
+        assert {re.sub("^=", "'=", name) for name in AWKWARD} <= cells
 
 
 def test_arviz_gets_the_chains():

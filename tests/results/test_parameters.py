@@ -103,7 +103,7 @@ def test_a_labelled_dag_and_rate_are_matched_by_name():
     drawn = [
         jaxdag.draw_parameters(g, frame, score=jaxdag.DAGWishart(U=u), count=6) for g, u in pairs
     ]
-    np.testing.assert_array_equal(*(own.coefficients() for own in drawn))
+    np.testing.assert_array_equal(*(parameters.coefficients() for parameters in drawn))
 
 
 def test_traces_and_the_most_frequent_dag():
@@ -119,7 +119,7 @@ def test_traces_and_the_most_frequent_dag():
     counts, top = np.bincount(brute.dag_indices(dags)), posterior.most_frequent_dag()
     assert counts[brute.dag_indices(top.adjacency[None])[0]] == counts.max()
     assert top.frequency == pytest.approx(counts.max() / len(dags))
-    families = enumerate(np.flatnonzero(own).tolist() for own in np.asarray(top.adjacency).T)
+    families = enumerate(np.flatnonzero(column).tolist() for column in np.asarray(top.adjacency).T)
     scores = itertools.starmap(
         lambda v, s: brute.dag_wishart(X, v, s, 4, np.eye(4)) + brute.fair(4, s), families
     )

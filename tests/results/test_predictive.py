@@ -56,7 +56,7 @@ def test_mixed_draws_follow_a_density_in_the_datas_units():
     assert posterior.edge_probabilities()[1, 0] > 0.3
     drawn = posterior.predict(30_000)
     cells = [pd.DataFrame({"size": grid, "kind": kind, "extra": 0}) for kind in ("hi", "lo")]
-    densities = np.exp([posterior.log_predictive_density(own, count=10**5) for own in cells])
+    densities = np.exp([posterior.log_predictive_density(cell, count=10**5) for cell in cells])
     masses = integrate.cumulative_trapezoid(densities, grid, initial=0)
     assert masses[:, -1].sum() == pytest.approx(1, abs=1e-5)
     assert (drawn["kind"] == "hi").mean() == pytest.approx(masses[0, -1], abs=0.01)
@@ -70,9 +70,9 @@ def test_predictions_agree_with_the_parameters_under_an_intervention():
     drawn = posterior.predict(do={"x0": np.tile([0, 5], 20_000), "x2": 1})
     assert (drawn["x2"] == 1).all()
     for value, node in itertools.product((0, 5), ("x1", "x3")):
-        own = drawn[node][drawn["x0"] == value]
+        column = drawn[node][drawn["x0"] == value]
         means = posterior.do({"x0": value, "x2": 1}, node, count=20_000).mean()
-        assert abs(own.mean() - means[0]) < 5 * own.sem()
+        assert abs(column.mean() - means[0]) < 5 * column.sem()
     assert posterior.predict(do=drawn[["x0"]][3:4]).index.tolist() == [3]
 
 

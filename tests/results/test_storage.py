@@ -77,8 +77,8 @@ def test_searches_and_ancestral_graphs_are_saved_too(tmp_path):
         result.save(tmp_path / "map")
         loaded = jaxdag.load(tmp_path / "map")
         assert (repr(loaded), loaded.names) == (repr(result), result.names)
-        for own, other in zip([loaded, *loaded.rounds], [result, *result.rounds], strict=True):
-            assert_same(vars(own) | {"rounds": 0}, vars(other) | {"rounds": 0})
+        for opened, other in zip([loaded, *loaded.rounds], [result, *result.rounds], strict=True):
+            assert_same(vars(opened) | {"rounds": 0}, vars(other) | {"rounds": 0})
     for resamples in 0, 3:
         graph = jaxdag.fit_ancestral(NUMBERS, method="search_score", bootstrap=resamples)
         graph.save(tmp_path / "graph")

@@ -25,8 +25,8 @@ def huge():
         return of_set[mask | 1 << v] - of_set[mask] + small[v, mask]
 
     logs = [
-        np.array([family(v, itertools.compress(own, [m & 1, m & 2])) for m in range(4)])
-        for v, own in enumerate(lists)
+        np.array([family(v, itertools.compress(members, [m & 1, m & 2])) for m in range(4)])
+        for v, members in enumerate(lists)
     ]
     return tables_module.packed_tables(lists, np.array(logs)), brute.posterior(N, family)
 

@@ -45,7 +45,7 @@ def accelerator(gigabytes):
 def lowers(function, *arguments):
     """For both kinds at once. The text has no callback, and no product of a lower precision."""
     leaves, tree = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *own: jax.tree.leaves(function(*tree.unflatten(own))))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
     text = export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text)
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
@@ -55,7 +55,7 @@ def lowers(function, *arguments):
 def dtypes(jaxpr):
     """Of every value that it computes."""
     for equation in jaxpr.eqns:
-        yield from (str(own.aval.dtype) for own in equation.outvars)
+        yield from (str(variable.aval.dtype) for variable in equation.outvars)
         for inner in jaxprs_in_params(equation.params):
             yield from dtypes(inner)
 
@@ -69,7 +69,7 @@ def chunk(sampler, space):
 
 
 @pytest.mark.parametrize("gain", [1, 10**6], ids=["single", "split"])
-@pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda own: type(own).__name__)
+@pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_every_kernel_lowers_with_32_bit_numbers_only(sampler, gain):
     """A complex64 is two of those. The computation around the kernel may be in float64."""
     tables = tables_of(X)
@@ -103,7 +103,7 @@ def test_the_kernel_of_a_wide_space_and_the_search_lower():
         (CODES, "fnml"),
         (np.c_[X, CODES], "mixed"),
     ],
-    ids=lambda own: own if isinstance(own, str) else "",
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_every_score_lowers(data, score):
     mask = np.arange(30)[:, None] < np.arange(data.shape[1]) % 2
@@ -113,7 +113,7 @@ def test_every_score_lowers(data, score):
     )
     with jax.enable_x64(True):
         text = lowers(
-            lambda own, v: [own.lattice(v[0], v[1:3], v[3:]), own.extensions(v[0], v[1:])],
+            lambda model, v: [model.lattice(v[0], v[1:3], v[3:]), model.extensions(v[0], v[1:])],
             model,
             nodes,
         )
@@ -137,7 +137,7 @@ def test_bdeu_counts_in_another_way_on_an_accelerator():
 def test_the_pure_layer_lowers_and_gives_the_same_in_an_accelerators_batches(monkeypatch):
     def tables(x, codes):
         models = pure.model(x), pure.model(codes)
-        return [pure.tables(own, pure.candidates(own, 2)) for own in models]
+        return [pure.tables(model, pure.candidates(model, 2)) for model in models]
 
     def everything(x):
         samples = pure.fit(KEY, model := pure.model(x), entries=40, sampler=SAMPLERS[0])
@@ -154,17 +154,17 @@ def test_the_pure_layer_lowers_and_gives_the_same_in_an_accelerators_batches(mon
     monkeypatch.setattr(_runtime, "current_device", lambda: accelerator(16))
     chex.assert_trees_all_close(jax.jit(tables)(X, CODES), expected, atol=1e-3)
     lowers(tables, X, CODES)
-    lowers(lambda own: pure.effects(KEY, pure.model(own), jnp.eye(5, k=1), levels=3), CODES)
+    lowers(lambda codes: pure.effects(KEY, pure.model(codes), jnp.eye(5, k=1), levels=3), CODES)
     assert "dot_general" in lowers(everything, X)
 
 
 def test_sizes_follow_the_device_and_its_memory():
     cpu, small, large = jax.devices("cpu")[0], accelerator(1), accelerator(80)
-    groups = [chains.sized(jaxdag.Levels(), 100, own).groups for own in (cpu, small, large)]
+    groups = [chains.sized(jaxdag.Levels(), 100, device).groups for device in (cpu, small, large)]
     assert groups == [16, 256, 512]
     assert chains.sized(jaxdag.Levels(), 500, large).groups == 128
     assert chains.sized(jaxdag.Levels(groups=6), 100, large).groups == 6
-    assert [batch_size(2**18, 1, own) for own in (cpu, small, large)] == [4, 7, 256]
+    assert [batch_size(2**18, 1, device) for device in (cpu, small, large)] == [4, 7, 256]
     assert _runtime.batch_cost(cpu) < _runtime.batch_cost(small) < _runtime.batch_cost(large)
 
 

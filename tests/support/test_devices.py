@@ -25,17 +25,20 @@ def run(job, folder, processes):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "tests.support.workers", job, folder]
-    ranks = [[str(port), str(own)] for own in range(processes)] if processes > 1 else [[]]
-    direct = {name: own for name, own in os.environ.items() if not name.lower().endswith("_proxy")}
+    ranks = [[str(port), str(rank)] for rank in range(processes)] if processes > 1 else [[]]
+    direct = {
+        name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")
+    }
     direct["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # The runs are tiny.
     started = [
-        subprocess.Popen(command + own, cwd=Path(__file__).parents[2], env=direct) for own in ranks
+        subprocess.Popen(command + rank, cwd=Path(__file__).parents[2], env=direct)
+        for rank in ranks
     ]
     try:
-        return [own.wait(timeout=600) for own in started]
+        return [process.wait(timeout=600) for process in started]
     finally:
-        for own in started:
-            own.kill()
+        for process in started:
+            process.kill()
 
 
 def assert_same(single, folder, rank):
@@ -48,7 +51,7 @@ def assert_same(single, folder, rank):
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_four_devices_give_the_result_of_one_also_in_two_processes_after_a_kill(tmp_path_factory):
-    single, shared = (tmp_path_factory.mktemp(own) for own in ("single", "shared"))
+    single, shared = (tmp_path_factory.mktemp(name) for name in ("single", "shared"))
     assert run("whole", single, processes=1) == [0]
     assert_same(single, single, 0)
     survivor, killed = run("killed", shared, processes=2)
