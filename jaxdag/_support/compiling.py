@@ -18,6 +18,13 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 """LLVM's higher levels double the time to compile, and give no quicker code."""
 
+_JOINS_LOOPS = jax.__version_info__ >= (0, 11)
+"""Whether XLA puts nested loops into one piece of machine code unasked."""
+
+if not _JOINS_LOOPS:
+    # XLA would hand each large sum to a library, which `as_one_kernel` cannot call.
+    _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+
 
 @functools.cache
 def compiled(function: Callable[..., Any], donated: int | tuple[int, ...] = ()) -> Any:
@@ -41,9 +48,9 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function with all its loops in one piece of machine code. It must not sort or scatter.
 
     JAX 0.10 otherwise dispatches each operation on a CPU by itself, which takes longer than a small
-    one does. Later versions join loops unasked.
+    one does. Only a `compiled` function may call this.
     """
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+    if _JOINS_LOOPS or not _options():
         return function(*arguments)
     from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may drop it.
 
