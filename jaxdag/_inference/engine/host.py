@@ -89,8 +89,7 @@ class HostDriver(Driver):
                 self, complete_tables(scorer), Outset.annealing(self.sampler, scorer.n)
             )
         self.progress("searching", 0)
-        self._search = HostSearch.of(scorer)
-        self._search.is_late = self._search_is_late
+        self._search = HostSearch.of(scorer, self._search_is_late)
         reviewer = Reviewer(self.sampler, selector, self._search)
         self._plan = plan = restored_plan(
             self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0))

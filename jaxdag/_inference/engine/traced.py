@@ -52,7 +52,7 @@ class TracedDriver(Driver):
             )
             return sample_within(self, tables, Outset.annealing(self.sampler, n))
         selector = Selector(scorer, entries, self.tolerance, scorer.required)
-        reviewer = Reviewer(self.sampler, selector, traced_search(scorer.model))
+        reviewer = Reviewer(self.sampler, selector, traced_search(scorer))
         return select_and_sample(self, reviewer, reviewer.first_plan(self.uniforms(0, 0)))[1]
 
     def uniforms(self, number: Any, sweeps: Any) -> Float[Any, "scouts _"]:

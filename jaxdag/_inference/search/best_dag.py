@@ -11,6 +11,7 @@ from jaxdag._inference.search.parents import BestListed
 from jaxdag._inference.search.restarts import (
     UNIFORMS,
     HostSearch,
+    Lateness,
     fresh_origins,
     hinted_edges,
     origins_at,
@@ -59,8 +60,8 @@ def best_dags(
         )
         dag, best = found.dag[found.log_score.argmax()], float(found.log_score.max())
         yield BestSoFar(start | scorer.required, dag, best, last=False)
-    search, hints, last = _search_of(scorer), hinted_edges(scorer), False
-    search.is_late = lambda seconds: clock.should_stop(unless=seconds < 2)
+    search = _search_of(scorer, lambda seconds: clock.should_stop(unless=seconds < 2))
+    hints, last = hinted_edges(scorer), False
     while not last:
         origins = fresh_origins(scorer, hints, rng.random((2, UNIFORMS)))
         if best > min(scores, default=-np.inf) + _LEAST_GAIN:
@@ -80,13 +81,13 @@ def best_dags(
         yield BestSoFar(near & scorer.possible, dag, best, last and not search.cut_short)
 
 
-def _search_of(scorer: Scorer) -> HostSearch:
+def _search_of(scorer: Scorer, is_late: Lateness) -> HostSearch:
     """Where all sets are soon scored, each node gets its best set, and not a greedy one."""
     counts = scorer.possible.sum(axis=0)
     if counts.max() > scorer.width or table_entries(scorer, counts) > default_entries(
         scorer.n, scorer.cost
     ):
-        return HostSearch.of(scorer)
+        return HostSearch.of(scorer, is_late)
     tables, columns = complete_tables(scorer), []
     for node in range(scorer.n):
         best = (weights := tables.table(node)).copy()
@@ -96,4 +97,5 @@ def _search_of(scorer: Scorer) -> HostSearch:
         masks = np.flatnonzero((weights == best) & (weights > -np.inf))  # No subset beats these.
         columns.append((np.full(len(masks), node), masks, weights[masks]))
     nodes, masks, weights = map(np.concatenate, zip(*columns, strict=True))
-    return HostSearch(BestListed(nodes, tables.codebook.members(nodes, masks), weights, scorer.n))
+    sets = tables.codebook.members(nodes, masks)
+    return HostSearch(BestListed(nodes, sets, weights, scorer.n), is_late)

@@ -1,6 +1,7 @@
 """The best parents of one node among the nodes that come before it in an order."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, UInt32
 
 from jaxdag._graphs.dag import compacted
+from jaxdag._inference.search.shortcuts import Shortcuts, find_shortcuts
+from jaxdag._spaces.scorer import BulkScorer
 from jaxdag._support.control import Control
+from jaxdag._support.runtime import namespace
 
 NodeFlags = Bool[Any, " n"]
 
@@ -19,7 +23,8 @@ _MEMO_ENTRIES = 2**20
 class Choice(NamedTuple):
     """A parent set, its log weight, and what it would gain by adding or deleting each node.
 
-    Only the sign of a gain is sure to be right: it is positive if the node may give a better set.
+    A gain may be that of a larger change, which adds other nodes too. It is positive if the node
+    may give a better set.
     """
 
     parents: Bool[Any, "*nodes n"]
@@ -37,6 +42,10 @@ class ParentFinder(eqx.Module):
         """The memo before the first call."""
         return None
 
+    def with_room_for(self, size: int) -> "ParentFinder":
+        """A finder that can try one parent more than `size`. That is this one, if it can."""
+        return self
+
     @abc.abstractmethod
     def best(
         self, control: Control, memo: PyTree, node: Any, allowed: NodeFlags, start: NodeFlags
@@ -52,7 +61,7 @@ class _Memo(NamedTuple):
 
 
 class GrowShrink(ParentFinder):
-    """Adds or deletes the one parent that gains most, for as long as any gains.
+    """Adds or deletes the one parent that gains most. If none gains, it takes a better shortcut.
 
     Attributes:
         toggles: As `FamilyWeights.toggles`.
@@ -61,46 +70,66 @@ class GrowShrink(ParentFinder):
     """
 
     toggles: Callable[[Any, Any], Float[Any, " n"]]
+    shortcuts: Shortcuts | None
     words: UInt32[Any, "2 n 2"]
     width: int = eqx.field(static=True)
 
-    def __init__(
-        self, toggles: Callable[[Any, Any], Any], n: int, width: int, plain: bool = False
-    ) -> None:
-        self.toggles, self.width, self.plain = toggles, width, plain
-        self.words = np.random.default_rng(0).integers(2**32, size=(2, n, 2), dtype=np.uint32)
+    @classmethod
+    def of(
+        cls, scorer: BulkScorer, toggles: Callable[[Any, Any], Any], width: int, plain: bool = False
+    ) -> "GrowShrink":
+        """With the shortcuts of the scorer's model."""
+        words = np.random.default_rng(0).integers(2**32, size=(2, scorer.n, 2), dtype=np.uint32)
+        return cls(plain, toggles, find_shortcuts(scorer), words, width)
 
     def empty_memo(self, control: Control) -> _Memo:
         n = self.words.shape[1]
         slots = min(1 << (_MEMO_ENTRIES // n).bit_length(), 1 << min(n + 2, 14))
         return _Memo(control.xp.zeros((slots, 2), np.uint32), control.xp.zeros((slots, n)))
 
+    def with_room_for(self, size: int) -> ParentFinder:
+        if size < self.width:
+            return self
+        return dataclasses.replace(self, width=2 * self.width).with_room_for(size)
+
     def best(
         self, control: Control, memo: _Memo, node: Any, allowed: NodeFlags, start: NodeFlags
     ) -> tuple[_Memo, Choice]:
         xp, nodes = control.xp, np.arange(len(start), dtype=np.int32)
 
-        def step(carry: tuple[_Memo, Choice, Any, Any]) -> tuple[_Memo, Choice, Any, Any]:
-            memo, choice, toggled, steps = carry
-            parents = choice.parents ^ (nodes == toggled)
+        def step(carry: tuple[_Memo, Choice, NodeFlags, Any]) -> tuple[_Memo, Choice, Any, Any]:
+            memo, _, parents, steps = carry
             memo, weights = self._looked_up(control, memo, node, parents)
-            weight, room = weights[node], parents | (parents.sum() < self.width)
-            # A margin keeps rounding from making a step and its reverse both look like gains.
-            gains = xp.where(
-                room & (weights > -np.inf), weights - xp.maximum(weight, -1e30), -np.inf
-            )
-            gains -= rounding(weight)
-            open_ = xp.where(allowed, gains, 0)
+            room = parents | (parents.sum() < self.width)
+            choice = Choice(parents, weights[node], _gains(weights, weights[node], room))
+            open_ = xp.where(allowed, choice.gains, 0)
             toggled = xp.where((open_ > 0) & (open_ == open_.max()), nodes, -1).max()
-            return memo, Choice(parents, weight, gains), toggled, steps + 1
+            following = parents ^ (nodes == toggled)
+            if self.shortcuts is not None:
+                shortcuts = Shortcuts(*(rows[node] for rows in self.shortcuts))
+                choice, jump = self._beside(shortcuts, choice, allowed)
+                following = xp.where(toggled < 0, jump, following)
+            return memo, choice, following, steps + 1
 
-        def gaining(carry: tuple[_Memo, Choice, Any, Any]) -> Any:
-            return (carry[2] >= 0) & (carry[3] <= 4 * self.width)
+        def gaining(carry: tuple[_Memo, Choice, NodeFlags, Any]) -> Any:
+            _, choice, following, steps = carry
+            return (choice.parents != following).any() & (steps <= 4 * self.width)
 
-        first = Choice(start, xp.zeros(()), xp.zeros(len(start)))
-        return control.while_loop(gaining, step, (memo, first, np.int32(len(start)), np.int32(0)))[
-            :2
-        ]
+        unscored = Choice(~start, xp.zeros(()), xp.zeros(len(start)))
+        return control.while_loop(gaining, step, (memo, unscored, start, np.int32(0)))[:2]
+
+    def _beside(
+        self, shortcuts: Shortcuts, choice: Choice, allowed: NodeFlags
+    ) -> tuple[Choice, NodeFlags]:
+        """The choice with the gains of one node's shortcuts, and the best set that is allowed."""
+        xp, (sets, weights) = namespace(shortcuts), shortcuts
+        gains = _gains(weights, choice.weight, sets.sum(axis=1) <= self.width)
+        barred = (sets & ~allowed).any(axis=1)
+        needed = sets & ~choice.parents & ~(barred[:, None] & allowed)
+        by_member = xp.where(needed, gains[:, None], -np.inf).max(axis=0)
+        gains = xp.where(barred, 0, gains)
+        best = xp.where(gains.max() > 0, sets[gains.argmax()], choice.parents)
+        return choice._replace(gains=xp.maximum(choice.gains, by_member)), best
 
     def _looked_up(
         self, control: Control, memo: _Memo, node: Any, parents: NodeFlags
@@ -173,6 +202,15 @@ class BestListed(ParentFinder):
         row, wanted = control.while_loop(barred, skip, (self.first[node], nodes < 0))
         weight = xp.where(row < end, self.weights[row], -np.inf)
         return None, Choice(members(row), weight, xp.where(wanted & ~allowed, 1.0, -np.inf))
+
+
+def _gains(
+    weights: Float[Any, " m"], present: Float[Any, ""], open_: Bool[Any, " m"]
+) -> Float[Any, " m"]:
+    """Less a margin, so that rounding cannot make a step and its reverse both look like gains."""
+    xp = namespace(weights)
+    gains = xp.where(open_ & (weights > -np.inf), weights - xp.maximum(present, -1e30), -np.inf)
+    return gains - rounding(present)
 
 
 def rounding(weight: Float[Any, ""]) -> Float[Any, ""]:

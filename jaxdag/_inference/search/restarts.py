@@ -32,6 +32,8 @@ _HINTS = 4
 Searcher = Callable[[Origin, Bool[Any, "n n"], int], Findings]
 """Searches from each origin, with those novel edges and so many descents."""
 
+Lateness = Callable[[float], bool]
+
 
 def origins_at(
     dags: Bool[Any, "searches n n"], uniforms: Float[Any, "searches _"], later: Any = 0
@@ -69,10 +71,10 @@ def hinted_edges(scorer: BulkScorer) -> Bool[Any, "n n"]:
     return chosen
 
 
-def traced_search(model: FamilyWeights) -> Searcher:
+def traced_search(scorer: BulkScorer) -> Searcher:
     """Searches one after another. A set has at most `SLOTS` parents."""
-    n = len(model.required)
-    finder = GrowShrink(Partial(FamilyWeights.toggles, model), n, min(n, SLOTS))
+    toggles = Partial(FamilyWeights.toggles, scorer.model)
+    finder = GrowShrink.of(scorer, toggles, min(scorer.n, SLOTS))
 
     def run(origins: Origin, novel: Any, descents: int) -> Findings:
         def one(memo: PyTree, origin: Origin) -> tuple[PyTree, Findings]:
@@ -85,58 +87,58 @@ def traced_search(model: FamilyWeights) -> Searcher:
     return run
 
 
+def _never_late(seconds: float) -> bool:
+    return False
+
+
 class HostSearch:
     """A `Searcher` on all cores. Each core keeps its memo from one call to the next.
 
-    Attributes:
+    Args:
         is_late: Says whether to end the searches where they are. It gets the time they have taken.
-        cut_short: Whether that happened in the last call.
+        compiles: Whether JAX can trace the finder. Otherwise it runs in NumPy.
+
+    Attributes:
+        cut_short: Whether the last call was late.
     """
 
-    def __init__(self, finder: ParentFinder, compiles: bool = True) -> None:
-        self.is_late: Callable[[float], bool] = lambda seconds: False
-        self._compiles, self.cut_short = compiles, False
-        self._use(finder)
+    def __init__(
+        self, finder: ParentFinder, is_late: Lateness = _never_late, compiles: bool = True
+    ) -> None:
+        self._is_late, self._compiles, self.cut_short = is_late, compiles, False
+        with float64():
+            self._finder = jax.device_put(finder) if compiles else finder
+        cores = threads(current_device()) if compiles else 1
+        self._memos = [finder.empty_memo(EAGER) for _ in range(cores)]
 
     @classmethod
-    def of(cls, scorer: Scorer) -> "HostSearch":
-        """For a model. A score that JAX cannot trace is searched in NumPy."""
+    def of(cls, scorer: Scorer, is_late: Lateness = _never_late) -> "HostSearch":
+        """For a model."""
         if scorer.listed:
             found = [scorer.small_sets(node, scorer.max_parents) for node in range(scorer.n)]
             sets = np.vstack([compacted(sets, max(scorer.max_parents, 1)) for sets, _ in found])
             nodes = np.arange(scorer.n).repeat([len(weights) for _, weights in found])
-            return cls(BestListed(nodes, sets, np.concatenate([w for _, w in found]), scorer.n))
+            weights = np.concatenate([weights for _, weights in found])
+            return cls(BestListed(nodes, sets, weights, scorer.n), is_late)
         score = scorer.model.score
-        compiles, width = score.compiled_part() is score, 24 if score.plain else 12
+        compiles = score.compiled_part() is score
         toggles = Partial(FamilyWeights.toggles, scorer.model) if compiles else scorer.toggles
-        return cls(
-            GrowShrink(toggles, scorer.n, min(width, scorer.max_parents + 1), score.plain), compiles
-        )
+        width = min(24 if score.plain else 12, scorer.max_parents + 1)
+        return cls(GrowShrink.of(scorer, toggles, width, score.plain), is_late, compiles)
 
     def __call__(self, origins: Origin, novel: Any, descents: int) -> Findings:
-        """The lists of parents grow until no result fills one."""
+        """If a result fills the finder's lists of parents, all search again with longer ones."""
+        finder = self._finder.with_room_for(origins.edges.sum(axis=1).max())
         while True:
-            if self._has_room(origins.edges):
-                found = self._run(origins, Task.of(novel, descents))
-                if self.cut_short or self._has_room(found.dag):
-                    return found
-            finder: Any = self._finder
-            self._use(GrowShrink(finder.toggles, len(novel), 2 * finder.width, finder.plain))
-
-    def _use(self, finder: ParentFinder) -> None:
-        with float64():
-            self._finder = jax.device_put(finder) if self._compiles else finder
-            count = threads(current_device()) if self._compiles else 1
-        self._memos = [finder.empty_memo(EAGER) for _ in range(count)]
-
-    def _has_room(self, dags: Bool[np.ndarray, "searches n n"]) -> bool:
-        return bool(dags.sum(axis=1).max() < getattr(self._finder, "width", np.inf))
+            self._finder = finder
+            found = self._run(origins, Task.of(novel, descents))
+            finder = finder.with_room_for(found.dag.sum(axis=1).max())
+            if self.cut_short or finder is self._finder:
+                return found
 
     def _run(self, origins: Origin, task: Task) -> Findings:
-        states, start = (
-            [begin(Origin(*fields)) for fields in zip(*origins, strict=True)],
-            time.monotonic(),
-        )
+        states = [begin(Origin(*fields)) for fields in zip(*origins, strict=True)]
+        start = time.monotonic()
 
         def work(core: int) -> None:
             for index in waiting:
@@ -156,14 +158,12 @@ class HostSearch:
                 waiting = iter(unfinished)
                 parallel_map(work, range(len(self._memos))) if self._compiles else work(0)
                 ended = all(map(task.done, states))
-                if not (ended or self.cut_short) and self.is_late(time.monotonic() - start):
+                if not (ended or self.cut_short) and self._is_late(time.monotonic() - start):
                     self.cut_short, task = True, task._replace(effort=np.int32(0))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(state.found for state in states))
 
 
 def _continued_alone(finder: ParentFinder, *arguments: Any) -> tuple[PyTree, SearchState]:
-    return (
-        as_one_kernel(continued, finder, *arguments)
-        if finder.plain
-        else continued(finder, *arguments)
-    )
+    if finder.plain:
+        return as_one_kernel(continued, finder, *arguments)
+    return continued(finder, *arguments)

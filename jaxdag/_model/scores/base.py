@@ -45,6 +45,9 @@ class LocalScore(eqx.Module):
     plain: ClassVar[bool] = False
     """Whether scoring is sure to take no sort, scatter or call to a library."""
 
+    interacts: ClassVar[bool] = True
+    """Whether parents can help only together in a way that `joint_evidence` does not show."""
+
     @abc.abstractmethod
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         """Entry `mask` scores `base` plus each `free[i]` whose bit `i` is set in `mask`.
@@ -153,6 +156,10 @@ class _ByRegime(LocalScore):
     @property
     def plain(self) -> bool:  # type: ignore[override]
         return self.shared.plain
+
+    @property
+    def interacts(self) -> bool:  # type: ignore[override]
+        return self.shared.interacts
 
     @property
     def cost(self) -> int:

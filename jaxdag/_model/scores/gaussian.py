@@ -31,6 +31,7 @@ class GaussianScore(LocalScore):
     integrated: Float[Any, ""]
 
     plain: ClassVar[bool] = True
+    interacts: ClassVar[bool] = False
 
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         rest = jnp.append(free, node)

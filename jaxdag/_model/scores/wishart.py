@@ -1,7 +1,7 @@
 """The marginal likelihood under a normal-Wishart prior, which BGe and DAG-Wishart both are."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -77,6 +77,8 @@ def marginal_likelihood(
 class _Ratio(LocalScore):
     posterior: GaussianScore
     prior: GaussianScore
+
+    interacts: ClassVar[bool] = False
 
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         return self.posterior.lattice(node, base, free) - self.prior.lattice(node, base, free)
