@@ -18,7 +18,7 @@ import pandas as pd
 import jaxdag
 from benchmarks.processes import alone
 from benchmarks.report import print_machine, print_table
-from jaxdag._inference.engine import review
+from jaxdag._inference.engine import modes
 from jaxdag._inference.search.restarts import origins_at
 from jaxdag._spaces.candidates import Demand, Selector
 
@@ -56,7 +56,7 @@ def simulation(seed: int) -> tuple[dict[str, object], pd.DataFrame, np.ndarray]:
 
 def witness(data: pd.DataFrame, truth: np.ndarray) -> jaxdag.Posterior:
     """A fit that knows the true DAG."""
-    fresh_origins, revise = review.fresh_origins, Selector.revise
+    fresh_origins, revise = modes.fresh_origins, Selector.revise
 
     def from_truth(scorer: Any, hints: np.ndarray, uniforms: np.ndarray) -> Any:
         origins = fresh_origins(scorer, hints, uniforms)
@@ -70,7 +70,7 @@ def witness(data: pd.DataFrame, truth: np.ndarray) -> jaxdag.Posterior:
         return revise(self, selection, demand._replace(wanted=wanted), exploring)
 
     with (
-        mock.patch.object(review, "fresh_origins", from_truth),
+        mock.patch.object(modes, "fresh_origins", from_truth),
         mock.patch.object(Selector, "revise", with_links),
     ):
         return jaxdag.fit(data, key=1, progress=False)

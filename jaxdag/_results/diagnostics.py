@@ -37,7 +37,8 @@ class Diagnostics:
         sweeps: How many sweeps each chain made in the last round.
         seconds: The wall time of the call to `fit`, compilation included.
         interrupted: Whether Ctrl-C ended the run.
-        unexplored: Whether the last search found likely DAGs that the draws lack, or was cut short.
+        unexplored: Whether the searches found likely DAGs that the draws lack, were cut short, or
+            did not agree on the best mode.
         best_known_score: The best log score that a search or a draw has reached.
         best_drawn_score: The best log score among the draws. Where the posterior is spread over
             many DAGs it is well below the best known, and that alone is no fault.
@@ -166,7 +167,7 @@ class Diagnostics:
         if self.unexplored:
             found.append(
                 ConvergenceWarning(
-                    "A search found likely DAGs that the draws lack, or had no time to rule them "
+                    "A search found likely DAGs that the draws lack, or could not rule them "
                     f"out. The best log score known is {self.best_known_score:.1f}, and the best "
                     f"drawn {self.best_drawn_score:.1f}. Do not rely on this result. Raise "
                     "max_seconds, or narrow the problem with max_parents or tiers."

@@ -25,14 +25,17 @@ class Clock:
         """The time since it was made."""
         return time.monotonic() - self._start
 
-    def should_stop(self, share: float = 1.0, unless: bool = False) -> bool:
-        """Whether Ctrl-C was pressed; or that share of the time is over, `unless` that is waived.
+    def is_past(self, share: float = 1.0) -> bool:
+        """Whether that share of the time is over, in this process."""
+        return self.seconds >= share * self.limit
+
+    def should_stop(self, late: bool | None = None) -> bool:
+        """Whether Ctrl-C was pressed or it is `late`, which by default it is at the limit.
 
         All the workers' processes get one answer.
         """
-        interrupted, over = self._agreed(
-            [self.interrupted, self.seconds >= share * self.limit and not unless]
-        )
+        late = self.is_past() if late is None else late
+        interrupted, over = self._agreed([self.interrupted, late])
         if interrupted:
             self.interrupted = True
         return interrupted or over

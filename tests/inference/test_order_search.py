@@ -70,6 +70,15 @@ def test_the_search_finds_the_optimum_of_a_dense_graph(seed):
     assert searched(scorer_of(x)) == pytest.approx(jaxdag.find_map(x, method="exact").log_score)
 
 
+def test_a_search_compiles_for_a_table_whose_sums_are_large():
+    """XLA treats sums of 4,096 numbers or more in another way."""
+    chain = np.eye(160, k=1)
+    scorer, empty = scorer_of(linear(chain, 500, seed=0)), np.zeros((1, 160, 160), bool)
+    origins = origins_at(empty, np.random.default_rng(0).random((1, 999)))
+    dag = HostSearch.of(scorer)(origins, empty[0], 1).dag[0]
+    assert (dag | dag.T)[chain > 0].mean() > 0.95
+
+
 def test_a_variable_can_have_any_number_of_parents():
     weights = np.zeros((31, 31))
     weights[:30, 30] = 3

@@ -1,6 +1,7 @@
 """Tables on which candidates that only confirm themselves would give a confident, wrong answer."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import jaxdag
 from jaxdag._inference.engine import review, widening
 from jaxdag._inference.engine.host import HostDriver
+from jaxdag._inference.engine.modes import Modes, ModeSearch
 from jaxdag._inference.search.restarts import HostSearch
 from tests.helpers import fair_bge, gaussian, linear, scorer_of, small_tables
 
@@ -22,9 +24,11 @@ def poor_start(monkeypatch):
     shuffled[:, ::3] = np.random.default_rng(0).permuted(shuffled[:, ::3], axis=0)
 
     def misled(self, uniforms):
-        search = HostSearch.of(scorer_of(shuffled))
+        search = dataclasses.replace(self.search, search=HostSearch.of(scorer_of(shuffled)))
         plan = first_plan(dataclasses.replace(self, search=search), uniforms)
-        return plan._replace(modes=plan.modes.unknown(self.selector.pinned))
+        # The best mode counts as confirmed, so only the searches from the draws can find it.
+        modes = plan.modes.unknown(self.selector.pinned)._replace(leaders=np.full(2, np.inf))
+        return plan._replace(modes=modes)
 
     monkeypatch.setattr(review.Reviewer, "first_plan", misled)
 
@@ -46,6 +50,34 @@ def test_with_no_time_to_take_it_in_the_run_says_so(monkeypatch):
     assert (diagnostics.converged, diagnostics.unexplored) == (False, True)
     assert diagnostics.best_known_score > diagnostics.best_drawn_score + 100
     assert f"{diagnostics.best_known_score:.1f} known" in repr(diagnostics)
+
+
+@pytest.mark.parametrize(("poor", "restarts"), [(0, 8), (11, 16), (100, 32)])
+def test_searches_start_afresh_until_two_reach_the_best_mode(poor, restarts):
+    """After the first, so many of the independent searches are made to end 100 lower."""
+    scorer, count = scorer_of(DENSE), itertools.count()
+    host_search = HostSearch.of(scorer)
+
+    def search(origins, novel, descents):
+        found = host_search(origins, novel, 1)
+        fresh = origins.edges.sum(axis=(1, 2)).min() == 0
+        losses = [100 * (fresh and 0 < next(count) <= poor) for _ in found.log_score]
+        return found._replace(log_score=np.zeros(len(losses)) - losses)
+
+    searches = ModeSearch(scorer, search, 16, 0.01)
+    uniforms = np.random.default_rng(0).random((8, 999))
+    modes, _ = searches.first(uniforms)
+    dags = np.stack([modes.dag] * 16)
+    modes, _ = searches.onward(modes, dags, 1.0 * modes.dag, uniforms, True, lambda: np.True_)
+    assert (modes.restarts, modes.confirmed) == (restarts, poor < 100)
+
+
+def test_a_mode_that_one_search_alone_has_reached_is_not_trusted(monkeypatch):
+    small_tables(monkeypatch, 5, 14 * 2**12 + 2**15)
+    monkeypatch.setattr(Modes, "confirmed", np.False_)
+    monkeypatch.setattr("jaxdag._inference.engine.modes._MOST_RESTARTS", 0)
+    with pytest.warns(jaxdag.ConvergenceWarning, match="could not rule them out"):
+        assert not jaxdag.fit(DENSE, method="levels", tolerance=0.05).diagnostics.converged
 
 
 @pytest.mark.filterwarnings("ignore::jaxdag.ConvergenceWarning", "ignore::jaxdag.CandidateWarning")

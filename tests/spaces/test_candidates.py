@@ -8,7 +8,8 @@ import pytest
 import jaxdag
 from jaxdag import pure
 from jaxdag._graphs.dag import parent_lists
-from jaxdag._inference.engine.host import HostDriver
+from jaxdag._inference.engine import widening_review
+from jaxdag._inference.engine.modes import ModeSearch
 from jaxdag._inference.engine.review import Reviewer
 from jaxdag._inference.search.restarts import HostSearch
 from jaxdag._spaces import outside
@@ -41,7 +42,8 @@ def selector_of(x, entries=None, **settings):
 
 
 def first_selection(selector):
-    reviewer = Reviewer(jaxdag.Levels(groups=4), selector, HostSearch.of(selector.scorer))
+    search = ModeSearch(selector.scorer, HostSearch.of(selector.scorer), 4, selector.tolerance)
+    reviewer = Reviewer(jaxdag.Levels(groups=4), selector, search)
     return reviewer.first_plan(np.random.default_rng(0).random((2, 999))).selection
 
 
@@ -151,7 +153,7 @@ def test_refinement_gives_a_hub_all_its_neighbours_beyond_a_machine_word():
 
 def test_candidates_that_cannot_hold_what_matters_are_reported(monkeypatch):
     small_tables(monkeypatch, 8, 24 * 2**8)
-    monkeypatch.setattr(HostDriver, "hands_over", lambda *_: np.False_)
+    monkeypatch.setattr(widening_review, "would_mend", lambda *_: False)
     with pytest.warns(jaxdag.CandidateWarning, match="-> x23 is not among the candidate parents"):
         diagnostics = jaxdag.fit(star(24, leaves=12), max_parents=1).diagnostics
     assert not diagnostics.converged

@@ -9,21 +9,20 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._inference.engine.convergence import MARGIN
+from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, Uniforms
 from jaxdag._inference.engine.parallel import ParallelChains
-from jaxdag._inference.engine.review import SCOUTS, Reviewer, RoundPlan
+from jaxdag._inference.engine.review import RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_within, select_and_sample
 from jaxdag._inference.engine.stored import plan_record, restored_plan, restored_round, round_record
-from jaxdag._inference.engine.tempering import COOLING_CHUNKS
-from jaxdag._inference.engine.widening import Widening
+from jaxdag._inference.engine.widening_review import WideningReviewer, needs_blocks
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.restarts import UNIFORMS, HostSearch
 from jaxdag._spaces import wide_tables
 from jaxdag._spaces.candidates import (
-    Selection,
     Selector,
     codebook_of,
     default_entries,
@@ -47,6 +46,9 @@ _ENTRY_BYTES, _SECONDS_PER_COST = 90, 1.5e-8
 _MOST_ENTRIES = 2**26
 """With more, a position in the subset transforms would not fit an int32."""
 
+_SEARCH_SHARE, _LEAST_SEARCH_SECONDS = 0.25, 10
+"""One set of searches may take this share of the time, and always gets so many seconds."""
+
 
 @dataclasses.dataclass
 class HostDriver(Driver):
@@ -67,72 +69,43 @@ class HostDriver(Driver):
         self._resumed = self.checkpoint.state
         self._tables: Any = None
         self._number = self._resumed["rounds"] if self._resumed else 1
-        self._widening = Widening.restored(self._resumed)
+        self._reusable: WeightTables | None = None
+        self._state: Any = None
         self._plan: RoundPlan | None = None
         self._chains = ParallelChains(self.sampler, self.workers)
 
     def run(self) -> Run:
         """Sample the posterior."""
         scorer, selector = self.scorer, self._selector()
-        if few := selector.complete and scorer.n <= FEW_NODES:
-            shapes = scorer.width, int(table_entries(scorer, scorer.possible.sum(axis=0)))
-        else:
-            shapes = min(SLOTS, scorer.n - 1), selector.entries
-        self._asks_for_blocks = not selector.complete and bool(
-            scorer.extra_parents or scorer.any_up_to
-        )
-        if self._asks_for_blocks:
+        if selector.complete and scorer.n <= FEW_NODES:
+            entries = int(table_entries(scorer, scorer.possible.sum(axis=0)))
+            self._compile_ahead(scorer.width, entries)
+            outset = Outset.annealing(self.sampler, scorer.n)
+            return sample_within(self, complete_tables(scorer), outset)
+        if needs_blocks(scorer, selector):
             wide_tables.check_wide_size(scorer)
-        self._chains.compile_ahead(self.key, outline(scorer.n, *shapes, self.sampler._queries))
-        if few:
-            return sample_within(
-                self, complete_tables(scorer), Outset.annealing(self.sampler, scorer.n)
-            )
+        self._compile_ahead(min(SLOTS, scorer.n - 1), selector.entries)
         self.progress("searching", 0)
-        self._search = HostSearch.of(scorer, self._search_is_late)
-        reviewer = Reviewer(self.sampler, selector, self._search)
-        self._plan = plan = restored_plan(
-            self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0))
-        )
-        if not self._widening:
-            plan, run = select_and_sample(self, reviewer, plan, self._number)
-            if not self._widening:
-                return run._replace(unexplored=run.unexplored | self._search.cut_short)
-            self._plan, self._number = plan, self._number + 1
-        tables = self._widening.tables(scorer, plan.selection)
-        run = sample_within(
-            self, tables, plan.outset._replace(skipped=np.int32(COOLING_CHUNKS)), self._number
-        )
-        run = self._widening.judged(run, tables)
-        wanted = run.codebook.matrix(run.trace.shares()) + run.outside
-        dags = run.codebook.dags(run.trace.spaced(run.trace.draws)[:, -1])
-        modes, _, rivals = reviewer.rivals(
-            plan.modes, dags, wanted, self.uniforms(self._number, 0), True
-        )
-        return run._replace(
-            unexplored=run.unexplored | rivals.any() | self._search.cut_short,
-            best_known=modes.log_score,
-        )
+        searcher = HostSearch.of(scorer, self._search_is_late)
+        search = ModeSearch(scorer, searcher, self.sampler.groups or 1, self.tolerance)
+        reviewer = WideningReviewer(self.sampler, selector, search, scorer, self.key)
+        plan = restored_plan(self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0)))
+        run = select_and_sample(self, reviewer, plan, self._number)
+        return run._replace(unexplored=run.unexplored | searcher.cut_short)
 
-    def hands_over(self, plan: RoundPlan, run: Run, final: Any, allowed: Any) -> Bool[Any, ""]:
-        """The next round is a wide one, if the user has asked for that or the candidates fail."""
-        if self._asks_for_blocks:
-            self._widening = Widening.as_asked(run, self.scorer, plan.selection)
-        elif allowed and Widening.would_mend(run, self.tolerance * (1 if final else 0.9)):
-            self._widening = Widening.for_crowded(
-                run, self.scorer, plan.selection, self.tolerance, as_generator(self.key, "anchors")
-            )
-        return np.bool_(self._widening is not None)
+    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
+        return as_generator(self.key, f"search {number} {sweeps}").random((SEARCHES, UNIFORMS))
 
-    def uniforms(self, number: Any, sweeps: Any) -> Float[Any, "scouts _"]:
-        return as_generator(self.key, f"search {number} {sweeps}").random((SCOUTS, UNIFORMS))
-
-    def tables(self, selector: Selector, selection: Selection) -> WeightTables:
-        codebook = codebook_of(self.scorer, selection.inside, selection.bundled)
+    def tables(self, selector: Selector, plan: RoundPlan) -> WeightTables:
+        previous, self._reusable = self._reusable, None
+        if plan.widening:
+            return plan.widening.tables(self.scorer, plan.selection)
+        codebook = codebook_of(self.scorer, plan.selection.inside, plan.selection.bundled)
         # The array never shrinks, since each size needs a compilation.
         entries = int(selector.budget(table_entries(self.scorer, codebook.widths)))
-        entries = max(entries, len(self._tables.logs) if self._tables else 0)
-        return build_tables(self.scorer, codebook, entries, self._tables)
+        entries = max(entries, len(previous.logs) if previous else 0)
+        self._reusable = build_tables(self.scorer, codebook, entries, previous)
+        return self._reusable
 
     def begin(self, number: Any, tables: WeightTables, outset: Outset) -> tuple[Round, RoundState]:
         self._number, self._tables = int(number), tables
@@ -152,7 +125,7 @@ class HostDriver(Driver):
         return round_, restored_round(round_, groups, resumed["round"])
 
     def iterate(self, round_: Round, state: RoundState, plan: RoundPlan | None) -> RoundState:
-        self._state, self._plan = state, plan or self._plan
+        self._state, self._plan = state, plan
         while not round_.done(state):
             self._state = state = round_.step(state)
             self.clock.has_result = True
@@ -162,34 +135,33 @@ class HostDriver(Driver):
                 self.progress(f"standard error {state.error:.4f}, R-hat {state.rhat:.2f}", share)
             if state.has_result and self.clock.should_stop():
                 break
-            if not (state.warm or round_.done(state)) and self._cut_short():
+            if not (state.warm or round_.done(state)) and self._cut_short(self.clock.is_past()):
                 break
         self.checkpoint.save(self._record, now=bool(state.warm))
         return state
 
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""
-        return np.bool_(not self._cut_short(1 if self.checkpoint else 0.5))
+        return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
+
+    def _compile_ahead(self, slots: int, entries: int) -> None:
+        space = outline(self.scorer.n, slots, entries, self.sampler._queries)
+        self._chains.compile_ahead(self.key, space)
 
     def _search_is_late(self, seconds: float) -> bool:
-        """One set of searches may take a quarter of the time, and always gets ten seconds."""
-        return self._cut_short(
-            0,
-            unless=seconds
-            < max(self.clock.limit / 4 * (self.clock.seconds < self.clock.limit), 10),
-        )
+        over = seconds > _SEARCH_SHARE * self.clock.limit or self.clock.is_past()
+        return self._cut_short(over and seconds > _LEAST_SEARCH_SECONDS)
 
-    def _cut_short(self, share: float = 1, unless: bool = False) -> bool:
-        if late := self.clock.should_stop(share, unless):
+    def _cut_short(self, late: bool) -> bool:
+        """`Clock.should_stop`, for work that a resumed run must do in full."""
+        if late := self.clock.should_stop(late):
             self.checkpoint.close(self._record if self._tables else lambda: self._resumed)
         return late
 
     def _selector(self) -> Selector:
         """The budget may grow to an eighth of the memory, or of the time, in scoring."""
-        scorer, affordable = (
-            self.scorer,
-            self.clock.limit / 8 / _SECONDS_PER_COST / self.scorer.cost,
-        )
+        scorer = self.scorer
+        affordable = self.clock.limit / 8 / _SECONDS_PER_COST / scorer.cost
         most = int(min(memory(self.workers.device) / 8 / _ENTRY_BYTES, affordable, _MOST_ENTRIES))
         return Selector(
             scorer,
@@ -205,7 +177,6 @@ class HostDriver(Driver):
         return {
             "rounds": self._number,
             "plan": self._plan and plan_record(self._plan),
-            "widening": self._widening and self._widening.record(),
             "round": round_record(self._state),
             "best_scores": self._tables.maxima,
         }

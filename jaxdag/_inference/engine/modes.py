@@ -5,21 +5,43 @@ confirm them. A search has no candidates. So searches choose the first candidate
 starts, and at each review they go on from the draws, to look for weight that those lack.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdag._inference.search.orders import Findings
+from jaxdag._inference.search.restarts import Searcher, fresh_origins, hinted_edges, origins_at
 from jaxdag._spaces.candidates import EdgeFlags, EdgeValues
+from jaxdag._spaces.scorer import BulkScorer
 from jaxdag._support.runtime import namespace
+
+SEARCHES = 8
+"""The most searches that begin a run, one for every two groups. A review makes half as many."""
+
+NEGLIGIBLE = 10.0
+"""A mode is given up if its score is this far below the best, beyond the spread within a mode."""
+
+_DESCENTS = 24
+
+_MOST_RESTARTS = 32
+"""If no two of so many independent searches agree on the best mode, the run has not converged."""
 
 _FLATTENING = 2.0
 """A mode can weigh more than its best DAG suggests, so differences of score are divided by this."""
 
+_RIVAL_IN_WARM_UP, _RIVAL_AT_THE_END = 4.0, 2.5
+"""A local optimum that the draws lack gets chains, if its score is within this of the best."""
 
-NEGLIGIBLE = 10.0
-"""A mode is given up if its score is this far below the best, beyond the spread within a mode."""
+Uniforms = Float[Any, "searches _"]
+"""Random numbers, with a row for each search."""
+
+Permission = Callable[[], Bool[Any, ""]]
+"""Says whether there is still time, or room, for more work."""
 
 
 class Modes(NamedTuple):
@@ -28,6 +50,8 @@ class Modes(NamedTuple):
     Attributes:
         tested: The edges of the DAGs in which chains have been started.
         firm: Marks, for each node, the largest set of parents that a good DAG has needed.
+        restarts: How many searches have begun at random.
+        leaders: The two best log scores of those, the lower first.
     """
 
     dag: EdgeFlags
@@ -36,15 +60,28 @@ class Modes(NamedTuple):
     without_edge: EdgeValues
     tested: EdgeFlags
     firm: EdgeFlags
+    restarts: Int[Any, ""]
+    leaders: Float[Any, " 2"]
 
     @classmethod
     def unknown(cls, required: EdgeFlags) -> "Modes":
         """Before any search."""
         lowest = np.full(required.shape, -np.inf)
-        return cls(required, np.float64(-np.inf), lowest, lowest, required, required)
+        score, leaders = np.float64(-np.inf), np.full(2, -np.inf)
+        return cls(required, score, lowest, lowest, required, required, np.int32(0), leaders)
 
-    def given(self, found: Findings) -> "Modes":
-        """With the results of some searches."""
+    @property
+    def margin(self) -> float:
+        """A search that ends further below the best score than this has found a poorer mode."""
+        return NEGLIGIBLE + len(self.dag) / 5
+
+    @property
+    def confirmed(self) -> Bool[Any, ""]:
+        """Whether two independent searches have come close to the best score known."""
+        return self.leaders[0] >= self.log_score - self.margin
+
+    def given(self, found: Findings, independent: Any) -> "Modes":
+        """With the results of some searches, which are `independent` if they began at random."""
         xp, scores, top = namespace(found), found.log_score[:, None, None], found.log_score.argmax()
         with_edge, without_edge = (
             xp.maximum(known, (scores + xp.where(agrees, 0, found.margins)).max(axis=0))
@@ -55,7 +92,11 @@ class Modes(NamedTuple):
         firm = found.dag & (found.gains < -NEGLIGIBLE) & (scores > best - NEGLIGIBLE)
         firm = xp.concatenate([(self.firm & (self.log_score > best - NEGLIGIBLE))[None], firm])
         firm = xp.take_along_axis(firm, firm.sum(axis=1, keepdims=True).argmax(axis=0)[None], 0)[0]
-        return Modes(dag, best, with_edge, without_edge, self.tested, firm)
+        restarts = self.restarts + independent * np.int32(len(scores))
+        leaders = xp.append(self.leaders, xp.where(independent, found.log_score, -np.inf))
+        return Modes(
+            dag, best, with_edge, without_edge, self.tested, firm, restarts, xp.sort(leaders)[-2:]
+        )
 
     def shares(self) -> tuple[EdgeValues, EdgeValues]:
         """Generous guesses at the probability that each edge is present, and that it is absent."""
@@ -63,3 +104,91 @@ class Modes(NamedTuple):
         present = xp.exp((self.with_edge - self.log_score) / _FLATTENING)
         absent = xp.exp((self.without_edge - self.log_score) / _FLATTENING)
         return present, absent
+
+
+class Rivals(NamedTuple):
+    """Each search's best DAG with an edge that the draws and their neighbours all but lack.
+
+    Attributes:
+        close: Whether the DAG comes close to the best score known. Only then is it a rival.
+    """
+
+    dags: Bool[Any, "searches n n"]
+    close: Bool[Any, " searches"]
+
+    @property
+    def edges(self) -> EdgeFlags:
+        """Those of any rival."""
+        return (self.dags & self.close[:, None, None]).any(axis=0)
+
+    def within(self, inside: EdgeFlags) -> "Rivals":
+        """Only the rivals that those candidates can hold."""
+        return self._replace(close=self.close & ~(self.dags & ~inside).any(axis=(1, 2)))
+
+
+@dataclasses.dataclass(frozen=True)
+class ModeSearch:
+    """The searches of one run, which has so many `groups` of chains."""
+
+    scorer: BulkScorer
+    search: Searcher
+    groups: int
+    tolerance: float
+
+    @functools.cached_property
+    def hints(self) -> EdgeFlags:
+        """The edges with which every second independent search begins."""
+        return hinted_edges(self.scorer)
+
+    def first(self, uniforms: Uniforms) -> tuple[Modes, Findings]:
+        """Independent searches, before there are any draws."""
+        count = min(self.groups // 2, SEARCHES)
+        origins = fresh_origins(self.scorer, self.hints, uniforms[:count])
+        found = self.search(origins, self.hints & False, _DESCENTS)
+        return Modes.unknown(self.scorer.required).given(found, True), found
+
+    def onward(
+        self,
+        modes: Modes,
+        dags: Bool[Any, "groups n n"],
+        wanted: EdgeValues,
+        uniforms: Uniforms,
+        final: Bool[Any, ""],
+        allowed: Permission,
+    ) -> tuple[Modes, Rivals]:
+        """Search on from the best DAG known and from some drawn ones.
+
+        Then start afresh, with ever longer searches, until the best mode is confirmed.
+        """
+        control, xp = self.scorer.control, self.scorer.control.xp
+        count = max(min(self.groups // 4, SEARCHES // 2), 2)
+        others = np.arange(1, count)
+        starts = xp.concatenate([modes.dag[None], dags[others * self.groups // count - others % 2]])
+        drawn = origins_at(starts, uniforms[:count])
+        novel = self._all_but_absent(wanted) & ~modes.tested
+
+        def batch(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], None, Any]:
+            number, modes, rivals, scores = carry
+            shifted = xp.roll(uniforms[-count:], 997 * number, axis=1)
+            fresh = fresh_origins(self.scorer, self.hints, shifted)
+            origins = jax.tree.map(lambda *both: xp.where(number > 0, *both), fresh, drawn)
+            descents = xp.where(final, _DESCENTS, _DESCENTS // 2)
+            descents = xp.where(number > 0, _DESCENTS * (1 + modes.restarts // SEARCHES), descents)
+            found = self.search(origins, novel, descents)
+            modes, better = modes.given(found, number > 0), found.rival_score > scores
+            rivals = xp.where(better[:, None, None], found.rival, rivals)
+            again = ~modes.confirmed & (modes.restarts < _MOST_RESTARTS) & allowed()
+            return (number + 1, modes, rivals, xp.maximum(found.rival_score, scores)), None, again
+
+        start = np.int32(0), modes, starts, xp.full(count, -np.inf)
+        (_, modes, rivals, scores), _ = control.repeat(batch, start)
+        margin = xp.where(final, _RIVAL_AT_THE_END, _RIVAL_IN_WARM_UP)
+        return modes, Rivals(rivals, scores > modes.log_score - margin)
+
+    def lacking(self, modes: Modes, wanted: EdgeValues) -> EdgeFlags:
+        """The edges that the draws all but lack, and that any search has seen in a good DAG."""
+        close = modes.with_edge > modes.log_score - _RIVAL_AT_THE_END
+        return close & self._all_but_absent(wanted)
+
+    def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
+        return wanted < self.tolerance / 3

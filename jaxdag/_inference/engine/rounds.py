@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._inference.engine.review import Reviewer, RoundPlan
+from jaxdag._inference.engine.modes import Uniforms
+from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.tempering import Ladder
 from jaxdag._inference.engine.trace import Trace
-from jaxdag._spaces.candidates import Selection, Selector
+from jaxdag._spaces.candidates import Selector
 from jaxdag._spaces.codebook import Codebook
 from jaxdag._spaces.tables import WeightTables
 from jaxdag._support.control import Control
@@ -56,12 +57,12 @@ class Driver(abc.ABC):
     control: Control
 
     @abc.abstractmethod
-    def uniforms(self, number: Any, sweeps: Any) -> Float[Any, "scouts _"]:
+    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
         """Random numbers for the searches at that point of a round."""
 
     @abc.abstractmethod
-    def tables(self, selector: Selector, selection: Selection) -> WeightTables:
-        """Score the subsets of some candidates."""
+    def tables(self, selector: Selector, plan: RoundPlan) -> WeightTables:
+        """Score the parent sets of a round."""
 
     @abc.abstractmethod
     def begin(self, number: Any, tables: WeightTables, outset: Outset) -> tuple[Round, RoundState]:
@@ -75,14 +76,10 @@ class Driver(abc.ABC):
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """Whether there is room for another round."""
 
-    def hands_over(self, plan: RoundPlan, run: Run, final: Any, allowed: Any) -> Bool[Any, ""]:
-        """Whether the driver goes on by itself, from candidates that have settled."""
-        return np.False_
 
-
-def sample_within(driver: Driver, tables: WeightTables, outset: Outset, number: int = 1) -> Run:
+def sample_within(driver: Driver, tables: WeightTables, outset: Outset) -> Run:
     """One round, in a space that is final."""
-    round_, state = driver.begin(number, tables, outset)
+    round_, state = driver.begin(1, tables, outset)
 
     def stage(state: RoundState) -> tuple[RoundState, None, Any]:
         state = driver.iterate(round_, state, None)
@@ -92,38 +89,32 @@ def sample_within(driver: Driver, tables: WeightTables, outset: Outset, number: 
     return _outcome(tables, driver.control.repeat(stage, state)[0], nothing)
 
 
-def select_and_sample(
-    driver: Driver, reviewer: Reviewer, plan: RoundPlan, number: int = 1
-) -> tuple[RoundPlan, Run]:
+def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, number: int = 1) -> Run:
     """Rounds, until a review asks for no other."""
 
     def one_round(carry: tuple[Any, RoundPlan]) -> tuple[tuple[Any, RoundPlan], Run, Any]:
         number, plan = carry
-        round_, state = driver.begin(
-            number, driver.tables(reviewer.selector, plan.selection), plan.outset
-        )
+        round_, state = driver.begin(number, driver.tables(reviewer.selector, plan), plan.outset)
+
+        def allowed() -> Bool[Any, ""]:
+            return (number < _MOST_ROUNDS) & driver.may_refine(round_)
 
         def stage(carry: tuple[RoundState, RoundPlan]) -> tuple[Any, Any, Any]:
             state = driver.iterate(round_, *carry)
-            allowed = (number < _MOST_ROUNDS) & driver.may_refine(round_)
             uniforms, exploring = driver.uniforms(number, state.sweeps), number <= _EXPLORING_ROUNDS
-            plan, verdict = reviewer.review(carry[1], round_, state, uniforms, exploring, allowed)
+            plan, verdict = reviewer.review(
+                carry[1], Stage(round_, state, uniforms, exploring, allowed)
+            )
             run = _outcome(round_.tables, state, verdict.outside)._replace(
                 unexplored=verdict.unexplored, best_known=plan.modes.log_score
             )
-            ends = driver.control.when(
-                ~verdict.again,
-                lambda _: driver.hands_over(plan, run, state.warm, allowed),
-                np.True_,
-            )
-            goes_on = ~ends & (~state.warm | state.stuck)
+            goes_on = ~verdict.again & (~state.warm | state.stuck)
             return (state.sampling(), plan), (run, verdict.again), goes_on
 
         (_, plan), (run, again) = driver.control.repeat(stage, (state, plan))
         return (number + 1, plan), run, again
 
-    (_, plan), run = driver.control.repeat(one_round, (np.int32(number), plan))
-    return plan, run
+    return driver.control.repeat(one_round, (np.int32(number), plan))[1]
 
 
 def _outcome(tables: WeightTables, state: RoundState, outside: Float[Any, "n n"]) -> Run:

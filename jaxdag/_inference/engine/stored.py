@@ -10,13 +10,18 @@ from jaxdag._inference.engine.chains import Groups
 from jaxdag._inference.engine.modes import Modes
 from jaxdag._inference.engine.review import RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
+from jaxdag._inference.engine.widening import Widening
 from jaxdag._spaces.candidates import Selection
 from jaxdag._support.archive import Record
 
 
 def plan_record(plan: RoundPlan) -> Record:
     """The outset is left to the round."""
-    return {"selection": plan.selection._asdict(), "modes": plan.modes._asdict()}
+    return {
+        "selection": plan.selection._asdict(),
+        "modes": plan.modes._asdict(),
+        "widening": plan.widening and plan.widening.record(),
+    }
 
 
 def restored_plan(state: Record | None, first_plan: Callable[[], RoundPlan]) -> RoundPlan:
@@ -25,12 +30,16 @@ def restored_plan(state: Record | None, first_plan: Callable[[], RoundPlan]) -> 
         return first_plan()
     if old := state.get("candidates"):
         selection = Selection(old["inside"], old["importance"], old["tried"], old["inside"] & False)
+        wide = old["wide"] and old["wide"] | {"inside": old["inside"], "left_out": old["left_out"]}
         plan = first_plan()
-        return RoundPlan(selection, plan.modes._replace(tested=selection.bundled), plan.outset)
-    modes = Modes(**{name: np.asarray(value) for name, value in state["plan"]["modes"].items()})
+        modes = plan.modes._replace(tested=selection.bundled)
+        return RoundPlan(selection, modes, plan.outset, Widening.restored(wide))
+    record = state["plan"]
+    modes = Modes(**{name: np.asarray(value) for name, value in record["modes"].items()})
     outset = Outset(**state["round"]["outset"])
     dags = np.zeros((len(outset.annealed), *modes.dag.shape), bool)
-    return RoundPlan(Selection(**state["plan"]["selection"]), modes, outset._replace(dags=dags))
+    selection, widening = Selection(**record["selection"]), Widening.restored(record["widening"])
+    return RoundPlan(selection, modes, outset._replace(dags=dags), widening)
 
 
 def round_record(state: RoundState) -> Record:

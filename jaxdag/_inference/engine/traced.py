@@ -6,17 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._inference.engine import chains
-from jaxdag._inference.engine.review import SCOUTS, Reviewer, RoundPlan
+from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, Uniforms
+from jaxdag._inference.engine.review import Reviewer, RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_within, select_and_sample
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.restarts import UNIFORMS, traced_search
 from jaxdag._model.weights import FamilyWeights
-from jaxdag._spaces.candidates import Selection, Selector, codebook_of
+from jaxdag._spaces.candidates import Selector, codebook_of
 from jaxdag._spaces.codebook import Codebook
 from jaxdag._spaces.scorer import TracedScorer
 from jaxdag._spaces.tables import WeightTables, build_tables
@@ -52,17 +53,18 @@ class TracedDriver(Driver):
             )
             return sample_within(self, tables, Outset.annealing(self.sampler, n))
         selector = Selector(scorer, entries, self.tolerance, scorer.required)
-        reviewer = Reviewer(self.sampler, selector, traced_search(scorer))
-        return select_and_sample(self, reviewer, reviewer.first_plan(self.uniforms(0, 0)))[1]
+        search = ModeSearch(scorer, traced_search(scorer), self.sampler.groups or 1, self.tolerance)
+        reviewer = Reviewer(self.sampler, selector, search)
+        return select_and_sample(self, reviewer, reviewer.first_plan(self.uniforms(0, 0)))
 
-    def uniforms(self, number: Any, sweeps: Any) -> Float[Any, "scouts _"]:
+    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
         key = jax.random.fold_in(
             jax.random.fold_in(jax.random.fold_in(self.key, 0), number), sweeps
         )
-        return jax.random.uniform(key, (SCOUTS, UNIFORMS))
+        return jax.random.uniform(key, (SEARCHES, UNIFORMS))
 
-    def tables(self, selector: Selector, selection: Selection) -> WeightTables:
-        codebook = codebook_of(selector.scorer, selection.inside, selection.bundled)
+    def tables(self, selector: Selector, plan: RoundPlan) -> WeightTables:
+        codebook = codebook_of(selector.scorer, plan.selection.inside, plan.selection.bundled)
         return build_tables(selector.scorer, codebook, selector.entries)
 
     def begin(self, number: Any, tables: WeightTables, outset: Outset) -> tuple[Round, RoundState]:

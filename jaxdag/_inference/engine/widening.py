@@ -1,4 +1,4 @@
-"""The last round of a run whose space has blocks of sets beyond the candidates.
+"""The blocks of parent sets that a space has beyond its candidates.
 
 The user asks for blocks with `plus_one` or `any_up_to`. Otherwise `fit` adds them for a node that
 has more plausible parents than any table holds. A table spends as much room on an unlikely parent
@@ -8,6 +8,7 @@ from the draws, and counts as weight left out.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,9 +16,10 @@ from jaxtyping import Bool, Float
 from jaxdag._graphs.dag import compacted
 from jaxdag._graphs.draws import Draws
 from jaxdag._graphs.matrices import Graph
-from jaxdag._inference.engine.rounds import Run
+from jaxdag._inference.engine.trace import Trace
 from jaxdag._spaces import wide_tables
 from jaxdag._spaces.candidates import OUTSIDE_TOLERANCES, Selection
+from jaxdag._spaces.codebook import Codebook
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._spaces.wide_tables import Anchors
 from jaxdag._support.archive import Record
@@ -35,6 +37,30 @@ _SCALES = 2.0 ** np.arange(-2, 2, 0.5)
 
 _CROWDED = 0.8
 """A node gets blocks once an outside edge's probability reaches this fraction of the tolerance."""
+
+
+class Pilot(NamedTuple):
+    """The round in which the candidates settled, with its `Verdict`."""
+
+    selection: Selection
+    codebook: Codebook
+    trace: Trace
+    outside: Float[np.ndarray, "n n"]
+    unexplored: bool
+
+    def draws(self) -> Draws:
+        """A few of its draws."""
+        draws = self.codebook.decode(np.concatenate(self.trace.spaced(self.trace.draws)))
+        return draws[draws.spaced(_PILOT_DRAWS)]
+
+
+def would_mend(pilot: Pilot, tolerance: float) -> bool:
+    """Whether a round fails, and only for want of unlikely parents.
+
+    Chains seldom change several blocks at once. So a mode that needs that could go unvisited in
+    all groups, and blocks are no cure for a likely edge or a rival that is left out.
+    """
+    return not pilot.unexplored and OUTSIDE_TOLERANCES * tolerance < pilot.outside.max() < _LIKELY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,39 +83,22 @@ class Widening:
     unexplored: bool = False
 
     @classmethod
-    def as_asked(cls, run: Run, scorer: Scorer, selection: Selection) -> "Widening":
+    def as_asked(cls, pilot: Pilot, scorer: Scorer) -> "Widening":
         """For the user's search space. If that is given in full, it leaves nothing out."""
-        core = wide_tables.core_of(
-            scorer, selection.inside & ~selection.bundled, pilot := _pilot(run)
-        )
+        selection, draws = pilot.selection, pilot.draws()
+        core = wide_tables.core_of(scorer, selection.inside & ~selection.bundled, draws)
         whole = scorer.any_up_to >= scorer.max_parents or (scorer.core != scorer.possible).any()
-        return cls(
-            selection.inside, core, pilot, run.outside * (not whole), [], bool(run.unexplored)
-        )
-
-    @staticmethod
-    def would_mend(run: Run, tolerance: float) -> bool:
-        """Whether a run fails, and only for want of unlikely parents.
-
-        Chains seldom change several blocks at once. So a mode that needs that could go unvisited
-        in all groups, and blocks are no cure for a likely edge or a rival that is left out.
-        """
-        largest = run.outside.max()
-        return not run.unexplored and OUTSIDE_TOLERANCES * tolerance < largest < _LIKELY
+        left_out = pilot.outside * (not whole)
+        return cls(selection.inside, core, draws, left_out, [], bool(pilot.unexplored))
 
     @classmethod
     def for_crowded(
-        cls,
-        run: Run,
-        scorer: Scorer,
-        selection: Selection,
-        tolerance: float,
-        rng: np.random.Generator,
+        cls, pilot: Pilot, scorer: Scorer, tolerance: float, rng: np.random.Generator
     ) -> "Widening":
-        """For the crowded nodes of a run."""
-        limit = OUTSIDE_TOLERANCES * tolerance
-        crowded = np.flatnonzero(run.outside.max(axis=0) > _CROWDED * limit)
-        wanted = run.codebook.matrix(run.trace.shares()) * ~selection.bundled + run.outside
+        """For the nodes whose candidates leave too much out."""
+        selection, limit = pilot.selection, OUTSIDE_TOLERANCES * tolerance
+        crowded = np.flatnonzero(pilot.outside.max(axis=0) > _CROWDED * limit)
+        wanted = pilot.codebook.matrix(pilot.trace.shares()) * ~selection.bundled + pilot.outside
         inside = selection.inside.copy()
         anchors = [Anchors(np.zeros((0, 1), np.int32), np.zeros(0))] * scorer.n
         for node in crowded:
@@ -102,24 +111,23 @@ class Widening:
             anchors[node] = _sampled_sets(others, wanted[:, node], min(room, _MOST_BLOCKS), rng)
         size = max(sets.shape[1] for sets, _ in anchors)
         anchors = [Anchors(compacted(sets, size), boosts) for sets, boosts in anchors]
-        return cls(
-            inside, inside & np.isin(range(scorer.n), crowded), _pilot(run), run.outside, anchors
-        )
+        core = inside & np.isin(range(scorer.n), crowded)
+        return cls(inside, core, pilot.draws(), pilot.outside, anchors)
 
     def tables(self, scorer: Scorer, selection: Selection) -> wide_tables.WideTables:
         """Score the blocks."""
         arguments = self.inside, self.core, self.pilot, selection.bundled, self.anchors
         return wide_tables.build_wide_tables(scorer, *arguments)
 
-    def judged(self, run: Run, tables: wide_tables.WideTables) -> Run:
-        """With the weight that the blocks lack."""
+    def outside(self, trace: Trace, tables: Any) -> Float[np.ndarray, "n n"]:
+        """The probability of each edge that even the blocks lack, given draws from `tables`."""
         # Blocks have caught an edge if the draws hold half of what it would have on its own.
-        missed = np.maximum(self.left_out - 2 * run.codebook.matrix(run.trace.shares()), 0)
+        missed = np.maximum(self.left_out - 2 * tables.codebook.matrix(trace.shares()), 0)
         if not self.anchors:
-            return run._replace(outside=missed, unexplored=self.unexplored)
+            return missed
         # A block with a share f of the draws, which was sampled with probability p, adds
         # (1 - p) f^2 to the variance of its members' probabilities (Horvitz and Thompson, 1952).
-        book, codes = tables.codebook, np.concatenate(run.trace.spaced(run.trace.draws))
+        book, codes = tables.codebook, np.concatenate(trace.spaced(trace.draws))
         blocks = book.blocks(np.arange(len(self.inside)), codes)
         halves = [
             np.bincount(part[part >= 0], minlength=len(book.anchors)) / len(part)
@@ -129,27 +137,20 @@ class Widening:
         nodes = np.arange(len(self.inside)).repeat(np.diff(book.first_anchor))
         terms = (halves[0] * halves[1] * -np.expm1(-tables.boosts))[:-1]
         np.add.at(variances, (book.anchors[:-1], nodes[:, None]), terms[:, None])
-        return run._replace(outside=np.maximum(missed, np.minimum(2 * variances[:-1] ** 0.5, 0.99)))
+        return np.maximum(missed, np.minimum(2 * variances[:-1] ** 0.5, 0.99))
 
     def record(self) -> Record:
         """As a checkpoint keeps it."""
         return vars(self) | {"pilot": vars(self.pilot)}
 
     @classmethod
-    def restored(cls, state: Record | None) -> "Widening | None":
-        """From a checkpoint's state, if it has got this far."""
-        record = state and state.get("widening")
-        if state and (old := state.get("candidates")) and old["wide"]:  # Format 1.
-            record = old["wide"] | {"inside": old["inside"], "left_out": old["left_out"]}
+    def restored(cls, record: Record | None) -> "Widening | None":
+        """The reverse of `record`."""
         if not record:
             return None
         anchors = [Anchors(*pair) for pair in record.get("anchors", [])]
-        return cls(**record | {"pilot": Draws(**record["pilot"]), "anchors": anchors})
-
-
-def _pilot(run: Run) -> Draws:
-    draws = run.codebook.decode(np.concatenate(run.trace.spaced(run.trace.draws)))
-    return draws[draws.spaced(_PILOT_DRAWS)]
+        fields: Record = record | {"pilot": Draws(**record["pilot"]), "anchors": anchors}
+        return cls(**fields)
 
 
 def _sampled_sets(

@@ -60,7 +60,7 @@ def best_dags(
         )
         dag, best = found.dag[found.log_score.argmax()], float(found.log_score.max())
         yield BestSoFar(start | scorer.required, dag, best, last=False)
-    search = _search_of(scorer, lambda seconds: clock.should_stop(unless=seconds < 2))
+    search = _search_of(scorer, lambda seconds: clock.should_stop(seconds > 2 and clock.is_past()))
     hints, last = hinted_edges(scorer), False
     while not last:
         origins = fresh_origins(scorer, hints, rng.random((2, UNIFORMS)))

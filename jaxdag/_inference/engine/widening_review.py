@@ -1,0 +1,67 @@
+"""Reviews on the host, which can add blocks of parent sets once the candidates have settled."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage, Verdict
+from jaxdag._inference.engine.tempering import COOLING_CHUNKS
+from jaxdag._inference.engine.widening import Pilot, Widening, would_mend
+from jaxdag._spaces.candidates import Selector
+from jaxdag._spaces.scorer import Scorer
+from jaxdag._support.keys import as_generator
+
+_FORESIGHT = 0.9
+"""A warm-up's estimates are rough, so blocks are added at this fraction of the final limit."""
+
+
+def needs_blocks(scorer: Scorer, selector: Selector) -> bool:
+    """Whether the user's search space has sets that no tables of candidates hold."""
+    return bool(scorer.extra_parents or scorer.any_up_to) and not selector.complete
+
+
+@dataclasses.dataclass(frozen=True)
+class WideningReviewer(Reviewer):
+    """Adds blocks if the user's search space has them, or if candidates alone would fail."""
+
+    scorer: Scorer
+    key: PRNGKeyArray
+
+    def review(self, plan: RoundPlan, stage: Stage) -> tuple[RoundPlan, Verdict]:
+        if plan.widening:
+            return self._review_wide(plan, plan.widening, stage)
+        plan, verdict = super().review(plan, stage)
+        if verdict.again or not (widening := self._widening(plan, verdict, stage)):
+            return plan, verdict
+        outset = plan.outset._replace(skipped=np.int32(COOLING_CHUNKS))
+        return plan._replace(outset=outset, widening=widening), verdict._replace(again=np.True_)
+
+    def _widening(self, plan: RoundPlan, verdict: Verdict, stage: Stage) -> Widening | None:
+        tolerance, codebook = self.selector.tolerance, stage.round.tables.codebook
+        pilot = Pilot(plan.selection, codebook, stage.state.trace, *verdict[:2])
+        if needs_blocks(self.scorer, self.selector):
+            return Widening.as_asked(pilot, self.scorer)
+        strictness = 1 if stage.state.warm else _FORESIGHT
+        if would_mend(pilot, strictness * tolerance) and stage.allowed():
+            rng = as_generator(self.key, "anchors")
+            return Widening.for_crowded(pilot, self.scorer, tolerance, rng)
+        return None
+
+    def _review_wide(
+        self, plan: RoundPlan, widening: Widening, stage: Stage
+    ) -> tuple[RoundPlan, Verdict]:
+        """Only the final draws are searched from. A rival sends the run back to its candidates."""
+        state, tables = stage.state, stage.round.tables
+        if not state.warm:
+            return plan, Verdict(widening.left_out, np.True_, np.False_)
+        outside = widening.outside(state.trace, tables)
+        wanted = tables.codebook.matrix(state.trace.shares()) + outside
+        dags = tables.codebook.dags(state.trace.spaced(state.trace.draws)[:, -1])
+        modes, rivals = self.search.onward(
+            plan.modes, dags, wanted, stage.uniforms, state.warm, stage.allowed
+        )
+        again = rivals.close.any() & stage.allowed()
+        unexplored = widening.unexplored | rivals.close.any() | ~modes.confirmed
+        plan = plan._replace(modes=modes, widening=None if again else widening)
+        return plan, Verdict(outside, unexplored, again)

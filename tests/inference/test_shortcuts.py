@@ -1,0 +1,40 @@
+"""Parents that say nothing of their child one by one."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdag
+from jaxdag._inference.search.shortcuts import find_shortcuts
+from jaxdag._spaces.scorer import TracedScorer
+from tests import brute
+from tests.helpers import scorer_of, small_tables
+
+
+def interacting():
+    """x13 is mostly the parity of x2 and x5, and more surely so where x7 and x11 agree."""
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=(400, 14))
+    x[:, 13] = x[:, 2] ^ x[:, 5] ^ (rng.random(400) < np.where(x[:, 7] == x[:, 11], 0.01, 0.45))
+    return x
+
+
+def test_shortcuts_have_their_true_weights_on_the_host_and_in_a_trace():
+    x = interacting()
+    scorer = scorer_of(x, prior="uniform", required=[("x0", "x12")])
+    with jax.enable_x64():
+        traced = jax.jit(lambda model: find_shortcuts(TracedScorer.within(model, 2**12)))
+        both = find_shortcuts(scorer), jax.device_get(traced(scorer.model))
+    for sets, weights in both:
+        assert sets[12, :, 0].all()
+        assert np.flatnonzero(sets[13, weights[13].argmax()]).tolist() == [2, 5, 7, 11]
+        for node, place in np.argwhere(weights > -np.inf):
+            expected = brute.bdeu(x, node, np.flatnonzero(sets[node, place]).tolist())
+            assert weights[node, place] == pytest.approx(expected)
+
+
+def test_a_fit_with_few_candidates_finds_them(monkeypatch):
+    small_tables(monkeypatch, 5, 14 * 2**6)
+    post, exact = (jaxdag.fit(interacting(), method=method) for method in ("levels", "exact"))
+    assert np.asarray(exact.edge_probabilities())[[2, 5, 7, 11]].sum() > 2
+    np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)
