@@ -91,7 +91,7 @@ class Space(eqx.Module):
     @property
     def is_simple(self) -> bool:
         """Whether its queries need only plain float32 arithmetic and lookups."""
-        return not self.has_blocks and self._sums.dtype == jnp.float32
+        return self._sums.dtype == jnp.float32
 
     # Blocks
 

@@ -139,13 +139,13 @@ class WideSpace(Space):
         held, places = self._held, jnp.arange(len(self._anchors), dtype=jnp.int32)
         bits = jnp.where(self._candidates == node, self._bits, 0).max(axis=1)[:, None] & held.free
         bits |= jnp.where(held.members == node, _anchor_bit(places)[:, None, None], 0).max(axis=0)
-        wanted = bits.any(axis=1)
-        children = jnp.argsort(~wanted).astype(jnp.int32)
+        counted = jnp.cumsum(bits.any(axis=1), dtype=jnp.int32)
 
         def child_at(use: Array) -> tuple[Array, Array]:
-            return take(children, use), take(bits, take(children, use))
+            child = (counted <= use).sum(dtype=jnp.int32)
+            return child, take(bits, child)
 
-        return jnp.int32(0), wanted.sum(dtype=jnp.int32), child_at
+        return jnp.int32(0), counted[-1], child_at
 
     def _place(self, node: SetNodes, masks: Masks) -> Masks:
         return at_node(self._held.start, node) + (masks & at_node(self._held.free, node))
