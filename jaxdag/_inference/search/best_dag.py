@@ -22,15 +22,16 @@ from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.clock import Clock
 
 _AGREEING, _PATIENCE = 3, 4
-"""The search ends once so many restarts reach its best score, or so many rounds gain nothing."""
+"""The search ends once so many restarts reach its best score, or so many rounds gain nothing. If
+that many restarts have come near the score, one such round is enough."""
 
-_MOST_DESCENTS = 400
+_MOST_DESCENTS = 200
 """Each round has twice as many as the one before, up to this."""
 
 _LEAST_GAIN = 1e-6
 
 _NEAR = 10.0
-"""A round reports the edges of the local optima that are within this of its best."""
+"""A local optimum is near the best if its log score is within this. A round reports their edges."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ def best_dags(
     With a `start`, a first round keeps to its edges.
     """
     dag, best, scores, idle = scorer.required, -np.inf, list[float](), 0
-    descents, none = int(np.clip(scorer.n, 24, 200)), np.zeros_like(dag)
+    descents, none = int(np.clip(scorer.n // 2, 24, _MOST_DESCENTS)), np.zeros_like(dag)
     if start is not None:
         edge_weights = np.where(start | dag, scorer.model.edge_weights, -np.inf)
         within = Scorer(dataclasses.replace(scorer.model, edge_weights=edge_weights), scorer.names)
@@ -77,7 +78,8 @@ def best_dags(
         near = (
             links | dag | dag.T | (found.margins[top] > -_NEAR) | (none if start is None else start)
         )
-        last = idle == _PATIENCE or sum(score > best - _LEAST_GAIN for score in scores) >= _AGREEING
+        reach = _NEAR if idle else _LEAST_GAIN
+        last = idle == _PATIENCE or sum(score > best - reach for score in scores) >= _AGREEING
         yield BestSoFar(near & scorer.possible, dag, best, last and not search.cut_short)
 
 
