@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -5,6 +6,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+
+QUICK_COMPILATION = [
+    "--xla_backend_optimization_level=1",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 
 
 def pytest_configure(config):
@@ -14,12 +20,14 @@ def pytest_configure(config):
     share a cache for one run.
     """
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
+    gc.set_threshold(200_000, 50, 100)  # Each full collection walks all that JAX has cached.
     if not hasattr(config, "workerinput"):
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
-        flags = "--xla_backend_optimization_level=1"
+        os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+        flags = " ".join(QUICK_COMPILATION)
         if version("jax").startswith("0.10."):
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)

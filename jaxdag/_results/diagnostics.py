@@ -38,7 +38,7 @@ class Diagnostics:
         seconds: The wall time of the call to `fit`, compilation included.
         interrupted: Whether Ctrl-C ended the run.
         unexplored: Whether the searches found likely DAGs that the draws lack, were cut short, or
-            did not agree on the best mode.
+            did not reach the best score independently.
         best_known_score: The best log score that a search or a draw has reached.
         best_drawn_score: The best log score among the draws. Where the posterior is spread over
             many DAGs it is well below the best known, and that alone is no fault.
@@ -170,7 +170,7 @@ class Diagnostics:
                     "A search found likely DAGs that the draws lack, or could not rule them "
                     f"out. The best log score known is {self.best_known_score:.1f}, and the best "
                     f"drawn {self.best_drawn_score:.1f}. Do not rely on this result. Raise "
-                    "max_seconds, or narrow the problem with max_parents or tiers."
+                    "max_seconds if time ran out, or narrow the problem with max_parents or tiers."
                 )
             )
         if self.outside.max() > OUTSIDE_TOLERANCES * self.tolerance:

@@ -9,11 +9,19 @@ import pytest
 import jaxdag
 from jaxdag._inference.engine import review, widening
 from jaxdag._inference.engine.host import HostDriver
-from jaxdag._inference.engine.modes import Modes, ModeSearch
+from jaxdag._inference.engine.modes import Modes, ModeSearch, Rivals
 from jaxdag._inference.search.restarts import HostSearch
+from jaxdag._spaces.wide_tables import WideTables
 from tests.helpers import fair_bge, gaussian, linear, scorer_of, small_tables
 
 DENSE = gaussian(14, 500, seed=1, density=0.55)
+
+
+def crowded():
+    """The last variable has four sure parents, which makes each further one cheap."""
+    x = np.random.default_rng(0).normal(size=(40, 14))
+    x[:, 13] = x[:, :4].sum(axis=1) + 0.2 * x[:, 13]
+    return x
 
 
 @pytest.fixture
@@ -87,6 +95,32 @@ def test_blocks_are_not_trusted_to_hold_a_likely_edge(monkeypatch):
     assert not jaxdag.fit(DENSE, method="levels", tolerance=0.03).diagnostics.converged
 
 
+def test_a_rival_to_a_space_with_blocks_gets_candidates_and_chains(monkeypatch):
+    """The first searches from the draws with blocks are made to report the reversed best DAG."""
+    small_tables(monkeypatch, 5, 14 * 2**6)
+    onward, begin, rounds, planted = ModeSearch.onward, HostDriver.begin, [], []
+
+    def record(self, number, tables, outset):
+        starts = tables.codebook.dags(tables.start_from(outset.dags))
+        rounds.append((isinstance(tables, WideTables), starts))
+        return begin(self, number, tables, outset)
+
+    def plant(self, *arguments):
+        modes, rivals = onward(self, *arguments)
+        if rounds[-1][0] and not planted:
+            planted.append((len(rounds), modes.dag.T))
+            rivals = Rivals(np.stack([modes.dag.T] * 4), np.arange(4) == 0)
+        return modes, rivals
+
+    monkeypatch.setattr(HostDriver, "begin", record)
+    monkeypatch.setattr(ModeSearch, "onward", plant)
+    jaxdag.fit(crowded(), method="levels")
+    ((following, rival),) = planted
+    has_blocks, starts = rounds[following]
+    assert not has_blocks
+    assert (starts == rival).all(axis=(1, 2)).sum() == 1
+
+
 def test_a_total_of_thirty_items_has_them_all_as_parents():
     weights = np.zeros((31, 31))
     weights[:30, 30] = 3
@@ -106,10 +140,8 @@ def test_sampled_anchors_stand_for_all_sets_without_bias():
 
 
 def test_a_node_with_more_plausible_parents_than_its_table_matches_exact_inference(monkeypatch):
-    """The last variable has four sure parents, which makes each further one cheap."""
     small_tables(monkeypatch, 5, 14 * 2**6)
-    x = np.random.default_rng(0).normal(size=(40, 14))
-    x[:, 13] = x[:, :4].sum(axis=1) + 0.2 * x[:, 13]
+    x = crowded()
     post, exact = (jaxdag.fit(x, method=method) for method in ("levels", "exact"))
     assert (exact.edge_probabilities()[:, 13] > 0.05).sum() > 10
     np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)

@@ -19,6 +19,7 @@ from jaxdag._api.problem import prepare
 from jaxdag._graphs import dag
 from jaxdag._inference.engine import chains
 from jaxdag._inference.search import restarts
+from jaxdag._spaces.scorer import TracedScorer
 from jaxdag._spaces.wide_space import WideSpace
 from jaxdag._spaces.wide_tables import build_wide_tables
 from jaxdag._support import runtime as _runtime
@@ -88,7 +89,7 @@ def test_the_kernel_of_a_wide_space_and_the_search_lower():
     space = build_wide_tables(scorer, core, core, draws).space()
     assert isinstance(space, WideSpace)
     lowers(chunk, SAMPLERS[0], space)
-    search = restarts.traced_search(jax.device_put(scorer.model))
+    search = restarts.traced_search(TracedScorer.within(jax.device_put(scorer.model), 2**8))
     origins = restarts.origins_at(np.zeros((2, 5, 5), bool), np.zeros((2, 9), np.float32))
     lowers(lambda *origin: search(type(origins)(*origin), jnp.asarray(core), 2), *origins)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._inference.engine.convergence import MARGIN
-from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, Uniforms
+from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.parallel import ParallelChains
 from jaxdag._inference.engine.review import RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
@@ -93,7 +93,7 @@ class HostDriver(Driver):
         run = select_and_sample(self, reviewer, plan, self._number)
         return run._replace(unexplored=run.unexplored | searcher.cut_short)
 
-    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
+    def uniforms(self, number: Any, sweeps: Any) -> SearchNoise:
         return as_generator(self.key, f"search {number} {sweeps}").random((SEARCHES, UNIFORMS))
 
     def tables(self, selector: Selector, plan: RoundPlan) -> WeightTables:

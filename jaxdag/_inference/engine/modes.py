@@ -29,7 +29,7 @@ NEGLIGIBLE = 10.0
 _DESCENTS = 24
 
 _MOST_RESTARTS = 32
-"""If no two of so many independent searches agree on the best mode, the run has not converged."""
+"""A run has not converged unless two of so many searches come close to the best score."""
 
 _FLATTENING = 2.0
 """A mode can weigh more than its best DAG suggests, so differences of score are divided by this."""
@@ -37,7 +37,7 @@ _FLATTENING = 2.0
 _RIVAL_IN_WARM_UP, _RIVAL_AT_THE_END = 4.0, 2.5
 """A local optimum that the draws lack gets chains, if its score is within this of the best."""
 
-Uniforms = Float[Any, "searches _"]
+SearchNoise = Float[Any, "searches _"]
 """Random numbers, with a row for each search."""
 
 Permission = Callable[[], Bool[Any, ""]]
@@ -45,7 +45,7 @@ Permission = Callable[[], Bool[Any, ""]]
 
 
 class Modes(NamedTuple):
-    """The best DAG known, and for each edge the best local optimum with it and without it.
+    """The best DAG known, and for each edge the best log score known with it and without it.
 
     Attributes:
         tested: The edges of the DAGs in which chains have been started.
@@ -89,6 +89,10 @@ class Modes(NamedTuple):
         )
         dag = xp.where(found.log_score[top] > self.log_score, found.dag[top], self.dag)
         best = xp.maximum(self.log_score, scores.max())
+        passed = found.passed.max(axis=0)  # Poor DAGs on the way are too many to heed.
+        with_edge = xp.where(
+            passed > best - _RIVAL_IN_WARM_UP, xp.maximum(with_edge, passed), with_edge
+        )
         firm = found.dag & (found.gains < -NEGLIGIBLE) & (scores > best - NEGLIGIBLE)
         firm = xp.concatenate([(self.firm & (self.log_score > best - NEGLIGIBLE))[None], firm])
         firm = xp.take_along_axis(firm, firm.sum(axis=1, keepdims=True).argmax(axis=0)[None], 0)[0]
@@ -140,7 +144,7 @@ class ModeSearch:
         """The edges with which every second independent search begins."""
         return hinted_edges(self.scorer)
 
-    def first(self, uniforms: Uniforms) -> tuple[Modes, Findings]:
+    def first(self, uniforms: SearchNoise) -> tuple[Modes, Findings]:
         """Independent searches, before there are any draws."""
         count = min(self.groups // 2, SEARCHES)
         origins = fresh_origins(self.scorer, self.hints, uniforms[:count])
@@ -152,7 +156,7 @@ class ModeSearch:
         modes: Modes,
         dags: Bool[Any, "groups n n"],
         wanted: EdgeValues,
-        uniforms: Uniforms,
+        uniforms: SearchNoise,
         final: Bool[Any, ""],
         allowed: Permission,
     ) -> tuple[Modes, Rivals]:
@@ -162,6 +166,7 @@ class ModeSearch:
         """
         control, xp = self.scorer.control, self.scorer.control.xp
         count = max(min(self.groups // 4, SEARCHES // 2), 2)
+        # Odd groups began at random and even ones in a search's DAG, so both kinds take turns.
         others = np.arange(1, count)
         starts = xp.concatenate([modes.dag[None], dags[others * self.groups // count - others % 2]])
         drawn = origins_at(starts, uniforms[:count])
@@ -169,7 +174,8 @@ class ModeSearch:
 
         def batch(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], None, Any]:
             number, modes, rivals, scores = carry
-            shifted = xp.roll(uniforms[-count:], 997 * number, axis=1)
+            # Each batch takes its random orders from another part of the same numbers.
+            shifted = xp.roll(uniforms[-count:], number * (uniforms.shape[1] // 8), axis=1)
             fresh = fresh_origins(self.scorer, self.hints, shifted)
             origins = jax.tree.map(lambda *both: xp.where(number > 0, *both), fresh, drawn)
             descents = xp.where(final, _DESCENTS, _DESCENTS // 2)
@@ -181,14 +187,20 @@ class ModeSearch:
             return (number + 1, modes, rivals, xp.maximum(found.rival_score, scores)), None, again
 
         start = np.int32(0), modes, starts, xp.full(count, -np.inf)
-        (_, modes, rivals, scores), _ = control.repeat(batch, start)
-        margin = xp.where(final, _RIVAL_AT_THE_END, _RIVAL_IN_WARM_UP)
-        return modes, Rivals(rivals, scores > modes.log_score - margin)
+        (_, known, rivals, scores), _ = control.repeat(batch, start)
+        close = scores > known.log_score - xp.where(final, _RIVAL_AT_THE_END, _RIVAL_IN_WARM_UP)
+        # A far better DAG is a new mode, even if each of its edges has been seen in some other.
+        leap = (known.log_score > modes.log_score + modes.margin) & (np.arange(count) == 0)
+        return known, Rivals(xp.where(leap[:, None, None], known.dag, rivals), close | leap)
 
-    def lacking(self, modes: Modes, wanted: EdgeValues) -> EdgeFlags:
-        """The edges that the draws all but lack, and that any search has seen in a good DAG."""
-        close = modes.with_edge > modes.log_score - _RIVAL_AT_THE_END
-        return close & self._all_but_absent(wanted)
+    def overlooked(self, modes: Modes, wanted: EdgeValues, inside: EdgeFlags) -> EdgeFlags:
+        """The outside edges that the draws all but lack, and that a search has seen in a good DAG.
+
+        All the edges that may belong to the same parent sets come with them.
+        """
+        xp, close = namespace(modes), modes.with_edge > modes.log_score - _RIVAL_AT_THE_END
+        lacking = close & self._all_but_absent(wanted) & ~inside
+        return modes.with_edge >= xp.where(lacking, modes.with_edge, np.inf).min(axis=0)
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3

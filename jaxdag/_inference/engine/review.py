@@ -13,7 +13,7 @@ from jaxdag._inference.engine.modes import (
     ModeSearch,
     Permission,
     Rivals,
-    Uniforms,
+    SearchNoise,
 )
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.tempering import WARM_UP_CHUNKS
@@ -86,7 +86,7 @@ class Stage(NamedTuple):
 
     round: Round
     state: RoundState
-    uniforms: Uniforms
+    uniforms: SearchNoise
     exploring: Bool[Any, ""]
     allowed: Permission
 
@@ -116,7 +116,7 @@ class Reviewer:
     selector: Selector
     search: ModeSearch
 
-    def first_plan(self, uniforms: Uniforms) -> RoundPlan:
+    def first_plan(self, uniforms: SearchNoise) -> RoundPlan:
         """Half of the groups start where independent searches end, and the rest at random."""
         xp, groups = namespace(uniforms), np.arange(self.search.groups)
         modes, found = self.search.first(uniforms)
@@ -153,7 +153,7 @@ class Reviewer:
         modes, rivals = self.search.onward(
             plan.modes, evidence.dags, wanted, stage.uniforms, state.warm, stage.allowed
         )
-        lacking = rivals.edges | (self.search.lacking(modes, wanted) & ~before.inside)
+        lacking = rivals.edges | self.search.overlooked(modes, wanted, before.inside)
         demand = _demand(evidence, modes, lacking, before)
         revised, gain = self.selector.revise(before, demand, stage.exploring)
         rivals = rivals.within(revised.inside)

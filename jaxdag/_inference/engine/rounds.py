@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._inference.engine.modes import Uniforms
+from jaxdag._inference.engine.modes import SearchNoise
 from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.tempering import Ladder
@@ -57,7 +57,7 @@ class Driver(abc.ABC):
     control: Control
 
     @abc.abstractmethod
-    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
+    def uniforms(self, number: Any, sweeps: Any) -> SearchNoise:
         """Random numbers for the searches at that point of a round."""
 
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._inference.engine import chains
-from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, Uniforms
+from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.review import Reviewer, RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_within, select_and_sample
@@ -57,7 +57,7 @@ class TracedDriver(Driver):
         reviewer = Reviewer(self.sampler, selector, search)
         return select_and_sample(self, reviewer, reviewer.first_plan(self.uniforms(0, 0)))
 
-    def uniforms(self, number: Any, sweeps: Any) -> Uniforms:
+    def uniforms(self, number: Any, sweeps: Any) -> SearchNoise:
         key = jax.random.fold_in(
             jax.random.fold_in(jax.random.fold_in(self.key, 0), number), sweeps
         )

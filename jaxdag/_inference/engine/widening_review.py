@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage, Verdict
 from jaxdag._inference.engine.tempering import COOLING_CHUNKS
 from jaxdag._inference.engine.widening import Pilot, Widening, would_mend
-from jaxdag._spaces.candidates import Selector
+from jaxdag._spaces.candidates import Demand, Selector
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.keys import as_generator
 
@@ -61,7 +61,17 @@ class WideningReviewer(Reviewer):
         modes, rivals = self.search.onward(
             plan.modes, dags, wanted, stage.uniforms, state.warm, stage.allowed
         )
-        again = rivals.close.any() & stage.allowed()
-        unexplored = widening.unexplored | rivals.close.any() | ~modes.confirmed
-        plan = plan._replace(modes=modes, widening=None if again else widening)
-        return plan, Verdict(outside, unexplored, again)
+        if rivals.close.any():
+            widening = dataclasses.replace(widening, unexplored=True)
+        unexplored = widening.unexplored | ~modes.confirmed
+        if rivals.close.any() and stage.allowed():
+            absent = np.maximum(1 - wanted, modes.shares()[1])
+            demand = Demand(np.maximum(wanted, rivals.edges / 2), 0 * wanted, absent, modes.firm)
+            selection = self.selector.revise(plan.selection, demand, False)[0]
+            if (held := rivals.within(selection.inside)).close.any():
+                modes = modes._replace(tested=modes.tested | held.edges)
+                plan = RoundPlan(selection, modes, self._outset(stage, dags, held))
+                return plan, Verdict(outside, unexplored, np.True_)
+        return plan._replace(modes=modes, widening=widening), Verdict(
+            outside, unexplored, np.False_
+        )

@@ -38,9 +38,12 @@ class Findings(NamedTuple):
 
     Attributes:
         ranks: An order that the DAG fits.
-        gains: What each edge would add to its child's log weight by being added or deleted.
+        gains: What each edge would add to its child's log weight by being added or deleted, as in
+            a `Choice`.
         margins: For each edge, the best log score among the local optima that differ from `dag` in
             that edge, less that of `dag`.
+        passed: For each edge, the best log score at any stop of its child's walks that had it. A
+            DAG that is one reinsertion from a better one is no local optimum, but can be as likely.
         rival: The best local optimum that has a `novel` edge.
     """
 
@@ -49,6 +52,7 @@ class Findings(NamedTuple):
     ranks: Int[Any, " n"]
     gains: Float[Any, "n n"]
     margins: Float[Any, "n n"]
+    passed: Float[Any, "n n"]
     rival: Bool[Any, "n n"]
     rival_score: Float[Any, ""]
 
@@ -65,6 +69,7 @@ class SearchState(NamedTuple):
 
     Attributes:
         kept: The best local optimum so far, which `found` describes.
+        passed: As in `Findings`, but up to date, and with a row for each child.
         waiting: What each node waits for in the present descent.
         effort: How many stops its walks have made.
     """
@@ -72,6 +77,7 @@ class SearchState(NamedTuple):
     position: _Position
     kept: _Position
     found: Findings
+    passed: Float[Any, "n n"]
     waiting: Int[Any, " n"]
     descents: Int[Any, ""]
     effort: Int[Any, ""]
@@ -97,7 +103,8 @@ class Task(NamedTuple):
 
 class _Walk(NamedTuple):
     """A node on its way. `event` is twice the distance of the next stop, plus 1 if it is the node
-    itself that may get other parents there. The best stop so far is `target` ranks away."""
+    itself that may get other parents there. The best stop so far is `target` ranks away, and
+    `gain_with` holds the best gain at which the node has had each parent."""
 
     families: Choice
     memo: PyTree
@@ -106,6 +113,7 @@ class _Walk(NamedTuple):
     gain: Float[Any, ""]
     best: Float[Any, ""]
     target: Int[Any, ""]
+    gain_with: Float[Any, " n"]
     touched: Bool[Any, " n"]
     stops: Int[Any, ""]
 
@@ -115,10 +123,16 @@ def begin(origin: Origin) -> SearchState:
     xp, (ranks, edges, _), n = control_of(origin).xp, origin, len(origin.ranks)
     zeros, lowest = xp.zeros((n, n)), xp.full((), -np.inf)
     first = _Position(ranks, Choice(edges.T, xp.zeros(n), zeros))
-    found = Findings(edges, lowest, ranks, zeros, zeros + lowest, edges, lowest)
+    found = Findings(edges, lowest, ranks, zeros, zeros + lowest, zeros + lowest, edges, lowest)
     waiting = xp.full(n, _UNSCORED, np.int32)
     return SearchState(
-        jax.tree.map(xp.array, first), first, found, waiting, np.int32(0), np.int32(0)
+        jax.tree.map(xp.array, first),
+        first,
+        found,
+        zeros + lowest,
+        waiting,
+        np.int32(0),
+        np.int32(0),
     )
 
 
@@ -149,7 +163,7 @@ def continued(
 
 def _kicked(state: SearchState, uniforms: Any, task: Task) -> SearchState:
     """End a descent. Keep its optimum if that is no worse, and pick the next nodes to kick."""
-    xp, (position, kept, found, _, done, effort) = control_of(uniforms).xp, state
+    xp, (position, kept, found, passed, _, done, effort) = control_of(uniforms).xp, state
     dag, score = position.families.parents.T, position.families.weight.sum()
     gain = xp.where(found.log_score > -np.inf, score - found.log_score, 0)
     better, differs = gain >= -rounding(score), (dag != found.dag) & (done > 0)
@@ -162,6 +176,7 @@ def _kicked(state: SearchState, uniforms: Any, task: Task) -> SearchState:
         ranks=kept.ranks,
         gains=kept.families.gains.T,
         margins=margins - xp.maximum(gain, 0),
+        passed=passed.T,
         rival=xp.where(rivals, dag, found.rival),
         rival_score=xp.where(rivals, score, found.rival_score),
     )
@@ -173,7 +188,7 @@ def _kicked(state: SearchState, uniforms: Any, task: Task) -> SearchState:
     )
     done = xp.where(effort < task.effort, done + 1, task.descents)
     return SearchState(
-        jax.tree.map(xp.array, kept), kept, found, np.int32(_TO_KICK) * kicked, done, effort
+        jax.tree.map(xp.array, kept), kept, found, passed, np.int32(_TO_KICK) * kicked, done, effort
     )
 
 
@@ -234,16 +249,19 @@ def _reinserted(
                 xp.where(better, value, walker.best),
                 xp.where(better, place, walker.target),
             )
+            record = moving.parents & ~final & (gap > 0) & (gain > walker.gain_with)
+            gain_with, stops = xp.where(record, gain, walker.gain_with), walker.stops + 1
             return _Walk(
-                families, memo, moving, event, gain, best, target, touched, walker.stops + 1
+                families, memo, moving, event, gain, best, target, gain_with, touched, stops
             )
 
         walker = walker._replace(event=np.int32(1), gain=xp.zeros(()))
         return control.while_loop(lambda walker: walker.event // 2 <= reach, stop, walker)
 
     moving, zero = jax.tree.map(lambda rows: rows[node], families), xp.zeros(())
+    score, unseen = families.weight.sum(), xp.full(n, -np.inf)
     walker = _Walk(
-        families, memo, moving, never, zero, zero - np.inf, np.int32(0), nodes < 0, state.effort
+        families, memo, moving, never, zero, unseen[0], np.int32(0), unseen, nodes < 0, state.effort
     )
     skipped = 2 * (awaited == _UNSCORED)
     walker = control.fori_loop(
@@ -259,7 +277,11 @@ def _reinserted(
     )
     waiting = xp.where(nodes == node, after, waiting)
     position = _Position(ranks, walker.families)
-    return walker.memo, state._replace(position=position, waiting=waiting, effort=walker.stops)
+    seen, before = score + walker.gain_with, state.passed[node]
+    passed = control.put(state.passed, node, xp.where(seen > before, seen, before))
+    return walker.memo, state._replace(
+        position=position, passed=passed, waiting=waiting, effort=walker.stops
+    )
 
 
 def _where(condition: Any, first: Choice, second: Choice) -> Choice:

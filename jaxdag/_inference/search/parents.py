@@ -107,7 +107,7 @@ class GrowShrink(ParentFinder):
             following = parents ^ (nodes == toggled)
             if self.shortcuts is not None:
                 shortcuts = Shortcuts(*(rows[node] for rows in self.shortcuts))
-                choice, jump = self._beside(shortcuts, choice, allowed)
+                choice, jump = self._with_shortcuts(shortcuts, choice, allowed)
                 following = xp.where(toggled < 0, jump, following)
             return memo, choice, following, steps + 1
 
@@ -118,15 +118,16 @@ class GrowShrink(ParentFinder):
         unscored = Choice(~start, xp.zeros(()), xp.zeros(len(start)))
         return control.while_loop(gaining, step, (memo, unscored, start, np.int32(0)))[:2]
 
-    def _beside(
+    def _with_shortcuts(
         self, shortcuts: Shortcuts, choice: Choice, allowed: NodeFlags
     ) -> tuple[Choice, NodeFlags]:
         """The choice with the gains of one node's shortcuts, and the best set that is allowed."""
         xp, (sets, weights) = namespace(shortcuts), shortcuts
         gains = _gains(weights, choice.weight, sets.sum(axis=1) <= self.width)
         barred = (sets & ~allowed).any(axis=1)
-        needed = sets & ~choice.parents & ~(barred[:, None] & allowed)
-        by_member = xp.where(needed, gains[:, None], -np.inf).max(axis=0)
+        # An allowed set's gain goes to its new members, and a barred set's to those that bar it.
+        credited = sets & ~choice.parents & ~(barred[:, None] & allowed)
+        by_member = xp.where(credited, gains[:, None], -np.inf).max(axis=0)
         gains = xp.where(barred, 0, gains)
         best = xp.where(gains.max() > 0, sets[gains.argmax()], choice.parents)
         return choice._replace(gains=xp.maximum(choice.gains, by_member)), best

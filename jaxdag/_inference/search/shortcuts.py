@@ -2,8 +2,8 @@
 
 In categorical data that is common, and every greedy search then misses the same edges, so that
 their agreement proves nothing. A beam search for each node therefore goes on through steps that
-lose weight. It tries all pairs. Then it extends the sets in which every member has added more than
-a typical node would, and more than it does alone.
+lose weight. It pairs the best single parents with all others. Then it extends the sets in which
+every member has added more than the median node would, and more than it does alone.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +40,8 @@ class _Beam(NamedTuple):
     """Each node's sets of one size, and the paths by which they were built.
 
     Attributes:
-        synergy: The least that any member added beyond expectation, or -inf for padding.
+        synergy: How much more a member added than the median node, less the same for that member
+            alone. It is the least over the members, or -inf for padding.
         dipped: Whether any step lost weight.
         peak: The best log weight on the way, or of any member alone.
     """
@@ -71,7 +72,7 @@ def find_shortcuts(scorer: BulkScorer) -> Shortcuts | None:
         weights = _without_own(weights.reshape(n, width, n))
         # A pair is built from its better member, as a greedy search would build it.
         skipped = (size == 1) & (singles[:, None] > beam.weights[..., None])
-        synergy = _surprise(weights) - xp.maximum(_surprise(singles), 0)[:, None]
+        synergy = _above_median(weights) - xp.maximum(_above_median(singles), 0)[:, None]
         synergy = xp.where(skipped, -np.inf, xp.minimum(synergy, beam.synergy[..., None]))
         peak = xp.maximum(beam.peak[..., None], singles[:, None])
         recovers = beam.dipped[..., None] & ~skipped & (weights > peak)
@@ -105,7 +106,7 @@ def _without_own(weights: Float[Any, "n width n"]) -> Float[Any, "n width n"]:
     return namespace(weights).where(np.eye(len(weights), dtype=bool)[:, None], -np.inf, weights)
 
 
-def _surprise(weights: Float[Any, "*sets n"]) -> Float[Any, "*sets n"]:
+def _above_median(weights: Float[Any, "*sets n"]) -> Float[Any, "*sets n"]:
     """How far each finite weight is above the median of those."""
     xp, count = namespace(weights), (weights > -np.inf).sum(axis=-1, keepdims=True)
     median = -xp.take_along_axis(xp.sort(-weights, axis=-1), count // 2, axis=-1)
