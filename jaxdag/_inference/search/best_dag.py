@@ -23,7 +23,7 @@ from jaxdag._support.clock import Clock
 
 _AGREEING, _PATIENCE = 3, 4
 """The search ends once so many restarts reach its best score, or so many rounds gain nothing. If
-that many restarts have come near the score, one such round is enough."""
+that many restarts have come near the score, one such round of full length is enough."""
 
 _MOST_DESCENTS = 200
 """Each round has twice as many as the one before, up to this."""
@@ -69,7 +69,6 @@ def best_dags(
             onward = origins_at(np.stack([dag] * 2), rng.random((2, UNIFORMS)))
             origins = jax.tree.map(lambda *parts: np.concatenate(parts), origins, onward)
         found = search(origins, none, descents)
-        descents = min(2 * descents, _MOST_DESCENTS)
         scores += found.log_score[:2].tolist()
         top, links = int(found.log_score.argmax()), dag | dag.T
         idle = 0 if found.log_score[top] > best + _LEAST_GAIN else idle + 1
@@ -78,7 +77,8 @@ def best_dags(
         near = (
             links | dag | dag.T | (found.margins[top] > -_NEAR) | (none if start is None else start)
         )
-        reach = _NEAR if idle else _LEAST_GAIN
+        reach = _NEAR if idle and descents == _MOST_DESCENTS else _LEAST_GAIN
+        descents = min(2 * descents, _MOST_DESCENTS)
         last = idle == _PATIENCE or sum(score > best - reach for score in scores) >= _AGREEING
         yield BestSoFar(near & scorer.possible, dag, best, last and not search.cut_short)
 
