@@ -133,12 +133,15 @@ class HostDriver(Driver):
             if state.error < np.inf:
                 share = min(MARGIN * self.tolerance / max(state.error, 1e-9), 1) ** 2
                 self.progress(f"standard error {state.error:.4f}, R-hat {state.rhat:.2f}", share)
-            if state.has_result and self.clock.should_stop():
+            if self.must_stop(state):
                 break
             if not (state.warm or round_.done(state)) and self._cut_short(self.clock.is_past()):
                 break
         self.checkpoint.save(self._record, now=bool(state.warm))
         return state
+
+    def must_stop(self, state: RoundState) -> Bool[Any, ""]:
+        return np.bool_(state.has_result and self.clock.should_stop())
 
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""

@@ -70,7 +70,11 @@ class Driver(abc.ABC):
 
     @abc.abstractmethod
     def iterate(self, round_: Round, state: RoundState, plan: RoundPlan | None) -> RoundState:
-        """Step until the round is done, or the driver's limit is reached."""
+        """Step until the round is done, or must stop."""
+
+    @abc.abstractmethod
+    def must_stop(self, state: RoundState) -> Bool[Any, ""]:
+        """Whether there is a result, and the driver's limit is reached."""
 
     @abc.abstractmethod
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
@@ -108,7 +112,7 @@ def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, numbe
             run = _outcome(round_.tables, state, verdict.outside)._replace(
                 unexplored=verdict.unexplored, best_known=plan.modes.log_score
             )
-            goes_on = ~verdict.again & (~state.warm | state.stuck)
+            goes_on = ~verdict.again & (~state.warm | state.stuck) & ~driver.must_stop(state)
             return (state.sampling(), plan), (run, verdict.again), goes_on
 
         (_, plan), (run, again) = driver.control.repeat(stage, (state, plan))

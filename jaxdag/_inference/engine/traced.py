@@ -77,10 +77,12 @@ class TracedDriver(Driver):
 
     def iterate(self, round_: Round, state: RoundState, plan: RoundPlan | None) -> RoundState:
         def going(state: RoundState) -> Bool[Any, ""]:
-            late = state.has_result & (state.sweeps >= self.max_sweeps)
-            return ~(round_.done(state) | late) & self.may_refine(round_)
+            return ~(round_.done(state) | self.must_stop(state)) & self.may_refine(round_)
 
         return TRACED.while_loop(going, round_.step, state)
+
+    def must_stop(self, state: RoundState) -> Bool[Any, ""]:
+        return state.has_result & (state.sweeps >= self.max_sweeps)
 
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         return ~(round_.tables.spread > self.largest_spread)

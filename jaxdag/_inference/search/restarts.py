@@ -24,7 +24,8 @@ UNIFORMS = 8191
 """Each search gets this many random numbers."""
 
 _CHUNK = 4000
-"""The host looks at the clock whenever a search has made this much more effort."""
+"""The host looks at the clock whenever a search has made this much more effort. It looks sooner
+where parent sets are large, since those are slow to score."""
 
 _HINTS = 4
 """The most parents that a node begins with because they help it given all its possible parents."""
@@ -127,22 +128,23 @@ class HostSearch:
         return cls(GrowShrink.of(scorer, toggles, width, score.plain), is_late, compiles)
 
     def __call__(self, origins: Origin, novel: Any, descents: int) -> Findings:
-        """If a result fills the finder's lists of parents, all search again with longer ones."""
-        finder = self._finder.with_room_for(origins.edges.sum(axis=1).max())
+        """If a result fills the finder's lists of parents, all search on with longer ones."""
+        finder, start = self._finder.with_room_for(_largest_family(origins.edges)), time.monotonic()
         while True:
             self._finder = finder
-            found = self._run(origins, Task.of(novel, descents))
-            finder = finder.with_room_for(found.dag.sum(axis=1).max())
+            found = self._run(origins, Task.of(novel, descents), start)
+            finder = finder.with_room_for(_largest_family(found.dag))
             if self.cut_short or finder is self._finder:
                 return found
+            origins = origins._replace(ranks=found.ranks, edges=found.dag)
 
-    def _run(self, origins: Origin, task: Task) -> Findings:
+    def _run(self, origins: Origin, task: Task, start: float) -> Findings:
         states = [begin(Origin(*fields)) for fields in zip(*origins, strict=True)]
-        start = time.monotonic()
 
         def work(core: int) -> None:
             for index in waiting:
-                until = np.int32(states[index].effort + _CHUNK)
+                size = _largest_family(states[index].position.families.parents.T)
+                until = np.int32(states[index].effort + _CHUNK // (1 + (size // 12) ** 2))
                 given: Any = self._memos[core], states[index], origins.uniforms[index], task, until
                 if self._compiles:
                     self._memos[core], state = compiled(_continued_alone, donated=1)(
@@ -161,6 +163,10 @@ class HostSearch:
                 if not (ended or self.cut_short) and self._is_late(time.monotonic() - start):
                     self.cut_short, task = True, task._replace(effort=np.int32(0))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(state.found for state in states))
+
+
+def _largest_family(dags: Bool[np.ndarray, "*searches n n"]) -> int:
+    return int(dags.sum(axis=-2).max())
 
 
 def _continued_alone(finder: ParentFinder, *arguments: Any) -> tuple[PyTree, SearchState]:
