@@ -37,6 +37,10 @@ _FLATTENING = 2.0
 _RIVAL_IN_WARM_UP, _RIVAL_AT_THE_END = 4.0, 2.5
 """A local optimum that the draws lack gets chains, if its score is within this of the best."""
 
+_LEAST_SHARE = 0.2
+"""An edge of a DAG that is as good as the best is expected to have at least this probability. The
+estimate from the draws falls far short if the DAG has several outside edges."""
+
 SearchNoise = Float[Any, "searches _"]
 """Random numbers, with a row for each search."""
 
@@ -193,13 +197,19 @@ class ModeSearch:
         leap = (known.log_score > modes.log_score + modes.margin) & (np.arange(count) == 0)
         return known, Rivals(xp.where(leap[:, None, None], known.dag, rivals), close | leap)
 
-    def overlooked(self, modes: Modes, wanted: EdgeValues, inside: EdgeFlags) -> EdgeFlags:
-        """The outside edges that the draws all but lack, and that a search has seen in a good DAG.
+    def overlooked(
+        self, modes: Modes, earlier: Modes, wanted: EdgeValues, inside: EdgeFlags, final: Any
+    ) -> EdgeFlags:
+        """The outside edges of good DAGs, if the draws make them far less likely than those do.
 
-        All the edges that may belong to the same parent sets come with them.
+        It takes a better DAG to reject the final draws, unless it was known `earlier` and found no
+        room. All the edges that may belong to the same parent sets come with them.
         """
-        xp, close = namespace(modes), modes.with_edge > modes.log_score - _RIVAL_AT_THE_END
-        lacking = close & self._all_but_absent(wanted) & ~inside
+        xp, loss = namespace(modes), modes.log_score - modes.with_edge
+        known = xp.where(final, earlier.with_edge, modes.with_edge)
+        close = (loss < _RIVAL_AT_THE_END) | (known > modes.log_score - _RIVAL_IN_WARM_UP)
+        underrated = self._all_but_absent(wanted) | (wanted < _LEAST_SHARE * xp.exp(-loss))
+        lacking = close & underrated & ~inside
         return modes.with_edge >= xp.where(lacking, modes.with_edge, np.inf).min(axis=0)
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:

@@ -153,8 +153,9 @@ class Reviewer:
         modes, rivals = self.search.onward(
             plan.modes, evidence.dags, wanted, stage.uniforms, state.warm, stage.allowed
         )
-        lacking = rivals.edges | self.search.overlooked(modes, wanted, before.inside)
-        demand = _demand(evidence, modes, lacking, before)
+        overlooked = self.search.overlooked(modes, plan.modes, wanted, before.inside, state.warm)
+        lacking = rivals.edges | overlooked
+        demand = self._demand(evidence, modes, lacking, before)
         revised, gain = self.selector.revise(before, demand, stage.exploring)
         rivals = rivals.within(revised.inside)
 
@@ -193,6 +194,23 @@ class Reviewer:
             replaced=(good != np.arange(len(good))).any(),
         )
 
+    def _demand(
+        self, evidence: _Evidence, modes: Modes, lacking: EdgeFlags, before: Selection
+    ) -> Demand:
+        """A `lacking` edge counts as even odds. An untried edge of another mode counts too, but
+        never for enough to need a round of its own."""
+        xp, outside, (present, absent) = namespace(evidence), evidence.outside, modes.shares()
+        wanted = evidence.shares + outside.steady
+        hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
+        suspected = xp.maximum(outside.mean, present) * ~before.tried
+        untried = xp.minimum(_SUSPECT_SHARE * present, self.selector.tolerance / 2) * ~before.tried
+        return Demand(
+            wanted=xp.maximum(xp.maximum(wanted, untried), lacking / 2),
+            elsewhere=xp.maximum(_HEATED_SHARE * hot, _SUSPECT_SHARE * suspected),
+            absent=xp.maximum(xp.maximum(1 - evidence.shares, outside.absent), absent),
+            firm=modes.firm,
+        )
+
     def _heats(self, state: RoundState) -> Bool[Any, ""]:
         """Whether the groups are stuck, and a ladder that reaches further may free them."""
         adapts = self.sampler.ladder == "adaptive" and self.sampler.temperatures > 1
@@ -213,20 +231,6 @@ class Reviewer:
             skipped=np.int32(WARM_UP_CHUNKS - _RETUNING_CHUNKS),
             pause=outset.pause << hotter,
         )
-
-
-def _demand(evidence: _Evidence, modes: Modes, lacking: EdgeFlags, before: Selection) -> Demand:
-    """An edge that the draws lack and a good DAG has counts as even odds."""
-    xp, outside, (present, absent) = namespace(evidence), evidence.outside, modes.shares()
-    wanted = evidence.shares + outside.steady
-    hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
-    suspected = xp.maximum(outside.mean, present) * ~before.tried
-    return Demand(
-        wanted=xp.maximum(wanted, lacking / 2),
-        elsewhere=xp.maximum(_HEATED_SHARE * hot, _SUSPECT_SHARE * suspected),
-        absent=xp.maximum(xp.maximum(1 - evidence.shares, outside.absent), absent),
-        firm=modes.firm,
-    )
 
 
 def _replacing_poor(scores: Float[Any, " m"], margin: Any) -> Int[Any, " m"]:
