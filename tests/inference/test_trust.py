@@ -11,6 +11,7 @@ from jaxdag._inference.engine import review, widening
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.modes import Modes, ModeSearch, Rivals
 from jaxdag._inference.search.restarts import HostSearch
+from jaxdag._spaces import candidates
 from jaxdag._spaces.wide_tables import WideTables
 from tests.helpers import fair_bge, gaussian, linear, scorer_of, small_tables
 
@@ -27,7 +28,8 @@ def crowded():
 @pytest.fixture
 def poor_start(monkeypatch):
     """The first searches see a table in which some columns are shuffled, so they all go wrong."""
-    small_tables(monkeypatch, 5, 14 * 2**12 + 2**15)
+    monkeypatch.setattr(candidates, "LEAST_CANDIDATES", 5)
+    monkeypatch.setattr(candidates.Selector, "complete", np.False_)
     first_plan, shuffled = review.Reviewer.first_plan, DENSE.copy()
     shuffled[:, ::3] = np.random.default_rng(0).permuted(shuffled[:, ::3], axis=0)
 
