@@ -118,7 +118,9 @@ def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, numbe
         (_, plan), (run, again) = driver.control.repeat(stage, (state, plan))
         return (number + 1, plan), run, again
 
-    return driver.control.repeat(one_round, (np.int32(number), plan))[1]
+    (_, plan), run = driver.control.repeat(one_round, (np.int32(number), plan))
+    missed = reviewer.search.misses_large_sets(plan.modes, run.codebook.matrix(run.trace.shares()))
+    return run._replace(unexplored=run.unexplored | missed)
 
 
 def _outcome(tables: WeightTables, state: RoundState, outside: Float[Any, "n n"]) -> Run:

@@ -16,7 +16,7 @@ from jaxdag._graphs.dag import parent_lists
 from jaxdag._spaces.scorer import SLOTS, BulkScorer
 from jaxdag._support.runtime import namespace
 
-_LARGEST = 5
+LARGEST_SHORTCUT = 5
 """The most members of a shortcut, beside any required parents."""
 
 _SINGLES, _BEAM = 64, 16
@@ -56,7 +56,7 @@ class _Beam(NamedTuple):
 def find_shortcuts(scorer: BulkScorer) -> Shortcuts | None:
     """None if the score needs none, or if even a beam of one set would take too long."""
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
-    share = min(_MOST_WORK / (n * n * scorer.cost * (_SINGLES + (_LARGEST - 2) * _BEAM)), 1)
+    share = min(_MOST_WORK / (n * n * scorer.cost * (_SINGLES + (LARGEST_SHORTCUT - 2) * _BEAM)), 1)
     if not scorer.model.score.interacts or n < 3 or share * _BEAM < 1:
         return None
     nodes, width = np.arange(n, dtype=np.int32), min(n, int(share * _SINGLES))
@@ -80,7 +80,9 @@ def find_shortcuts(scorer: BulkScorer) -> Shortcuts | None:
         def best(merits: Float[Any, "n width n"], count: int) -> _Beam:
             order = xp.argsort(-merits.reshape(n, -1), axis=1)[:, :count].astype(np.int32)
             base, added = (nodes[:, None], order // n), order % n
-            members = xp.where(np.arange(_LARGEST) == size, added[..., None], beam.members[base])
+            members = xp.where(
+                np.arange(LARGEST_SHORTCUT) == size, added[..., None], beam.members[base]
+            )
             weight = xp.where(merits[*base, added] > -np.inf, weights[*base, added], -np.inf)
             dipped = beam.dipped[base] | (weight <= beam.weights[base])
             highest = xp.maximum(peak[*base, added], weight)
@@ -88,15 +90,19 @@ def find_shortcuts(scorer: BulkScorer) -> Shortcuts | None:
 
         kept = best(xp.where(recovers, weights - peak.clip(min=-1e30), -np.inf), min(_KEPT, width))
         found = jax.tree.map(lambda old, new: control.put(old, size - 1, new), found, kept)
-        return _distinct(best(synergy, width), int(share * _BEAM)), found
+        beam = best(synergy, width)
+        live = first_distinct(beam.members, int(share * _BEAM))
+        return beam._replace(synergy=xp.where(live, beam.synergy, -np.inf)), found
 
     order = xp.argsort(-singles, axis=1)[:, :width].astype(np.int32)
     weights = xp.take_along_axis(singles, order, axis=1)
-    members = xp.where(np.arange(_LARGEST) == 0, order[..., None], -1)
+    members = xp.where(np.arange(LARGEST_SHORTCUT) == 0, order[..., None], -1)
     synergy = xp.where(weights > -np.inf, np.inf, weights)
     beam = _Beam(members, weights, synergy, weights <= empty, xp.maximum(weights, empty))
-    room = jax.tree.map(lambda field: xp.stack([field[:, :_KEPT]] * (_LARGEST - 1)), beam)
-    found = control.fori_loop(_LARGEST - 1, lambda i, carry: extend(i + 1, carry), (beam, room))[1]
+    room = jax.tree.map(lambda field: xp.stack([field[:, :_KEPT]] * (LARGEST_SHORTCUT - 1)), beam)
+    found = control.fori_loop(
+        LARGEST_SHORTCUT - 1, lambda i, carry: extend(i + 1, carry), (beam, room)
+    )[1]
     sets = (xp.hstack(list(found.members))[..., None] == nodes).any(axis=2)
     return Shortcuts(sets | scorer.required.T[:, None], xp.hstack(list(found.weights)))
 
@@ -113,10 +119,9 @@ def _above_median(weights: Float[Any, "*sets n"]) -> Float[Any, "*sets n"]:
     return weights - xp.where(count > 0, median, 0)
 
 
-def _distinct(beam: _Beam, count: int) -> _Beam:
-    """With the first `count` different sets alone left to extend."""
-    xp = namespace(beam)
-    members = xp.sort(beam.members, axis=2)
+def first_distinct(members: Int[Any, "n width size"], count: int) -> Bool[Any, "n width"]:
+    """Flags each node's first `count` different sets."""
+    xp = namespace(members)
+    members = xp.sort(members, axis=2)
     repeated = xp.tril((members[:, :, None] == members[:, None]).all(axis=3), -1).any(axis=2)
-    kept = ~repeated & (xp.cumsum(~repeated, axis=1) <= count)
-    return beam._replace(synergy=xp.where(kept, beam.synergy, -np.inf))
+    return ~repeated & (xp.cumsum(~repeated, axis=1) <= count)

@@ -1,0 +1,106 @@
+"""Large parent sets that a score of counts favours by chance.
+
+With few rows, a set of 7 to 10 parents can split the rows into cells in each of which the child is
+constant. BDeu then prefers it to every small set, though no greedy step leads there. Such sets are
+too many and too isolated to collect, so finding one that the draws lack only shows that the draws
+cannot be trusted.
+
+Dozens of parents give every row a cell of its own, and all those *saturated* sets predict the child
+as a fair die would. For a child that is nearly one, they outweigh the small sets by their number.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from jaxdag._graphs.dag import parent_lists
+from jaxdag._graphs.draws import ancestries
+from jaxdag._inference.search.shortcuts import LARGEST_SHORTCUT, first_distinct
+from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer
+
+_DEEPEST, _BEAM = 10, 8
+"""The beam grows sets up to so many parents, and keeps so many of each size."""
+
+_MOST_WORK = 2**26
+"""It is narrowed to cost no more than this, in units of `LocalScore.cost`. Many rows leave no
+beam, and need none: their cells are not constant by chance."""
+
+_SATURATED, _SAMPLES = 12, 8
+"""The weight of a node's sets of at least so many parents is estimated from so many random ones."""
+
+_CLOSE = 2.5
+"""A large set is a rival if its log weight is within this of that of the node's parents."""
+
+
+def has_large_rival(
+    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"]
+) -> Bool[Any, ""]:
+    """Whether a large set with two or more `lacked` edges could replace a node's parents in `dag`.
+
+    A set with just one such edge is a neighbour of the draws, and is weighed with those.
+    """
+    control, xp, n = scorer.control, scorer.control.xp, scorer.n
+    width = min(_MOST_WORK // (n * n * scorer.cost * _DEEPEST), _BEAM, n // 2)
+    if not scorer.model.score.interacts or n <= LARGEST_SHORTCUT + 1 or width < 1:
+        return np.False_
+    nodes, places = np.arange(n, dtype=np.int32), np.arange(2 * width)
+    required = parent_lists(scorer.required, min(n, SLOTS))[:, None].repeat(2 * width, axis=1)
+    lacks = xp.pad(lacked.T, [(0, 0), (0, 1)])
+
+    def search(_: Any) -> Bool[Any, ""]:
+        present, allowed = _families(scorer, dag)
+
+        def extend(size: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            members, live, found = carry
+            bases = xp.concatenate([required, members], axis=2).reshape(n * 2 * width, -1)
+            weights = scorer.extensions(xp.where(live, nodes[:, None], -1).ravel(), bases)
+            weights = xp.where(allowed[:, None], weights.reshape(n, -1, n), -np.inf).reshape(n, -1)
+            order = xp.argsort(-weights, axis=1)[:, places].astype(np.int32)
+            weights, bases = weights[nodes[:, None], order], members[nodes[:, None], order // n]
+            members = xp.where(np.arange(_DEEPEST) == size, order[..., None] % n, bases)
+            novel = lacks[nodes[:, None, None], members].sum(axis=2) >= 2
+            rival = (novel & (weights > present[:, None] - _CLOSE)).any()
+            live = first_distinct(members, width) & (weights > -np.inf)
+            return members, live, found | (rival & (size >= LARGEST_SHORTCUT))
+
+        empty = xp.full((n, 2 * width, _DEEPEST), -1, np.int32)
+        start = empty, np.tile(places == 0, (n, 1)), np.False_
+        return control.fori_loop(_DEEPEST, extend, start)[2]
+
+    return control.when(
+        scorer.model.size_weights[LARGEST_SHORTCUT + 1] > -np.inf, search, np.False_
+    )
+
+
+def saturable_nodes(
+    scorer: Scorer, dag: Bool[np.ndarray, "n n"], rng: np.random.Generator
+) -> Int[np.ndarray, " some"]:
+    """The nodes with few parents in `dag` whose saturated sets together weigh more."""
+    if not scorer.model.score.interacts or scorer.max_parents < _SATURATED:
+        return np.zeros(0, int)
+    present, allowed = _families(scorer, dag)
+    room = allowed.sum(axis=1)
+    nodes = np.flatnonzero((room >= _SATURATED) & (dag.sum(axis=0) <= LARGEST_SHORTCUT))
+    room, choices = room[nodes, None], room[nodes, None] + 1 - _SATURATED
+    sizes = room - np.arange(_SAMPLES) * choices // _SAMPLES
+    keys = np.where(allowed[nodes, None], rng.random((*sizes.shape, scorer.n)), 1)
+    held = (keys.argsort(axis=2).argsort(axis=2) < sizes[..., None]) | scorer.required.T[
+        nodes, None
+    ]
+    sets = np.where(held, np.arange(scorer.n, dtype=np.int32), -1).reshape(-1, scorer.n)
+    weights = scorer.lattices(nodes.astype(np.int32).repeat(_SAMPLES), sets, sets[:, :0])
+    log_counts = -np.log(room + 1) - special.betaln(room - sizes + 1, sizes + 1)
+    totals = special.logsumexp(weights.reshape(sizes.shape) + log_counts, 1, choices / _SAMPLES)
+    return nodes[totals > present[nodes]]
+
+
+def _families(
+    scorer: BulkScorer, dag: Bool[Any, "n n"]
+) -> tuple[Float[Any, " n"], Bool[Any, "n n"]]:
+    """Each node's log weight, and a row of the further parents that would give it no cycle."""
+    xp, n = scorer.control.xp, scorer.n
+    parents = parent_lists(dag, n if xp is np else min(n, SLOTS))
+    weights = scorer.extensions(xp.arange(n, dtype=np.int32), parents).diagonal()
+    return weights, (scorer.possible & ~scorer.required).T & ~ancestries(parents[None])[0]
