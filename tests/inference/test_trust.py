@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdag
-from jaxdag._inference.engine import review, widening
+from jaxdag._inference.engine import review, widening, widening_review
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.modes import Modes, ModeSearch, Rivals
 from jaxdag._inference.search.restarts import HostSearch
@@ -148,6 +148,23 @@ def test_a_node_with_more_plausible_parents_than_its_table_matches_exact_inferen
     assert (exact.edge_probabilities()[:, 13] > 0.05).sum() > 10
     np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)
     assert post.log_scores(1)[0] == pytest.approx(brute_score(x, np.asarray(post.dags(1)[0])))
+
+
+def test_a_sample_of_anchors_that_proves_too_small_is_enlarged(monkeypatch):
+    small_tables(monkeypatch, 5, 14 * 2**6)
+    monkeypatch.setattr(widening_review, "MOST_SETS", 0)
+    monkeypatch.setattr(widening, "_MOST_BLOCKS", 32)
+    monkeypatch.setattr(widening, "_GROWTH", 256)
+    sampled_sets, counts = widening._sampled_sets, []
+
+    def record(others, shares, count, rng):
+        counts.append(count)
+        return sampled_sets(others, shares, count, rng)
+
+    monkeypatch.setattr(widening, "_sampled_sets", record)
+    post, exact = (jaxdag.fit(crowded(), method=method) for method in ("levels", "exact"))
+    assert (counts[0], counts[-1]) == (32, 32 * 256)
+    np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)
 
 
 def brute_score(x, dag):

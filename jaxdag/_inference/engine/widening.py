@@ -26,8 +26,11 @@ from jaxdag._support.archive import Record
 
 _PILOT_DRAWS = 256
 
-_MOST_SETS, _MOST_BLOCKS = 2**23, 2**14
+MOST_SETS, _MOST_BLOCKS = 2**23, 2**14
 """The blocks that `fit` adds hold this many sets in all, and are at most so many for a node."""
+
+_GROWTH = 2
+"""If a sample proves too small, the nodes concerned get this many times that room to themselves."""
 
 _LIKELY, _FEWEST_BITS, _MOST_BITS = 0.2, 6, 12
 """Such a node keeps a table of its parents above that probability, within these limits."""
@@ -36,17 +39,25 @@ _SCALES = 2.0 ** np.arange(-2, 2, 0.5)
 """Sets are sampled at their members' odds times each of these, since those are only guesses."""
 
 _CROWDED = 0.8
-"""A node gets blocks once an outside edge's probability reaches this fraction of the tolerance."""
+"""A node gets blocks once an outside edge's probability reaches this fraction of the limit."""
 
 
 class Pilot(NamedTuple):
-    """The round in which the candidates settled, with its `Verdict`."""
+    """The round from which blocks are chosen, with its `Verdict`."""
 
     selection: Selection
     codebook: Codebook
     trace: Trace
     outside: Float[np.ndarray, "n n"]
     unexplored: bool
+
+    def shares(self) -> Float[np.ndarray, "n n"]:
+        """Each edge's frequency."""
+        return self.codebook.matrix(self.trace.shares())
+
+    def crowded(self, tolerance: float) -> Bool[np.ndarray, " n"]:
+        """The nodes that leave out too much, or nearly so."""
+        return self.outside.max(axis=0) > _CROWDED * OUTSIDE_TOLERANCES * tolerance
 
     def draws(self) -> Draws:
         """A few of its draws."""
@@ -73,6 +84,7 @@ class Widening:
         anchors: Each node's, if they are not those of the user's search space.
         left_out: The estimated probability of each edge that the candidates lack.
         unexplored: As in a `Verdict`.
+        final: Whether the samples of anchors have been enlarged, which is done only once.
     """
 
     inside: Graph
@@ -81,6 +93,7 @@ class Widening:
     left_out: Float[np.ndarray, "n n"]
     anchors: list[Anchors] = dataclasses.field(default_factory=list)
     unexplored: bool = False
+    final: bool = False
 
     @classmethod
     def as_asked(cls, pilot: Pilot, scorer: Scorer) -> "Widening":
@@ -96,23 +109,53 @@ class Widening:
         cls, pilot: Pilot, scorer: Scorer, tolerance: float, rng: np.random.Generator
     ) -> "Widening":
         """For the nodes whose candidates leave too much out."""
-        selection, limit = pilot.selection, OUTSIDE_TOLERANCES * tolerance
-        crowded = np.flatnonzero(pilot.outside.max(axis=0) > _CROWDED * limit)
-        wanted = pilot.codebook.matrix(pilot.trace.shares()) * ~selection.bundled + pilot.outside
+        selection, crowded = pilot.selection, pilot.crowded(tolerance)
+        wanted = pilot.shares() * ~selection.bundled + pilot.outside
         inside = selection.inside.copy()
-        anchors = [Anchors(np.zeros((0, 1), np.int32), np.zeros(0))] * scorer.n
-        for node in crowded:
+        for node in np.flatnonzero(crowded):
             singles = inside[:, node] & ~selection.bundled[:, node]
             merit = np.where(singles, wanted[:, node] + scorer.required[:, node], -1)
             bits = np.clip((merit > _LIKELY).sum(), _FEWEST_BITS, _MOST_BITS)
             inside[np.argsort(-merit)[bits:], node] &= ~singles[np.argsort(-merit)[bits:]]
-            room = int(_MOST_SETS / scorer.cost**0.5 / len(crowded)) >> bits + 1
-            others = scorer.possible[:, node] & (selection.bundled | ~inside)[:, node]
-            anchors[node] = _sampled_sets(others, wanted[:, node], min(room, _MOST_BLOCKS), rng)
+        none = [Anchors(np.zeros((0, 1), np.int32), np.zeros(0))] * scorer.n
+        widening = cls(inside, inside & crowded, pilot.draws(), pilot.outside, none)
+        return widening._sampled(crowded, wanted, selection.bundled, scorer, 1, rng)
+
+    def enlarged(
+        self, pilot: Pilot, scorer: Scorer, tolerance: float, rng: np.random.Generator
+    ) -> "Widening | None":
+        """With larger samples where those were too small, given a round in this very space.
+
+        It is None if that round passed, or if it failed for a node that has no sample to enlarge.
+        """
+        sampled = np.array([len(sets) > 0 for sets, _ in self.anchors] or [False] * scorer.n)
+        failed = pilot.outside.max(axis=0) > OUTSIDE_TOLERANCES * tolerance
+        if self.final or pilot.unexplored or not failed.any() or (failed & ~sampled).any():
+            return None
+        bundled, crowded = pilot.selection.bundled, pilot.crowded(tolerance) & sampled
+        wanted = np.maximum(pilot.shares() * ~bundled, self.left_out)
+        widening = dataclasses.replace(self, pilot=pilot.draws(), final=True)
+        return widening._sampled(crowded, wanted, bundled, scorer, _GROWTH, rng)
+
+    def _sampled(
+        self,
+        nodes: Bool[np.ndarray, " n"],
+        wanted: Float[np.ndarray, "n n"],
+        bundled: Graph,
+        scorer: Scorer,
+        scale: int,
+        rng: np.random.Generator,
+    ) -> "Widening":
+        """With new anchors for some nodes, which share `scale` times the budget."""
+        anchors, singles = list(self.anchors), self.inside & ~bundled
+        for node in np.flatnonzero(nodes):
+            bits = max(singles[:, node].sum(), _FEWEST_BITS)
+            room = min(int(MOST_SETS / scorer.cost**0.5 / nodes.sum()) >> bits + 1, _MOST_BLOCKS)
+            others = (scorer.possible & ~singles)[:, node]
+            anchors[node] = _sampled_sets(others, wanted[:, node], scale * room, rng)
         size = max(sets.shape[1] for sets, _ in anchors)
         anchors = [Anchors(compacted(sets, size), boosts) for sets, boosts in anchors]
-        core = inside & np.isin(range(scorer.n), crowded)
-        return cls(inside, core, pilot.draws(), pilot.outside, anchors)
+        return dataclasses.replace(self, anchors=anchors)
 
     def tables(self, scorer: Scorer, selection: Selection) -> wide_tables.WideTables:
         """Score the blocks."""

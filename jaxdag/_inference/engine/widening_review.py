@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage, Verdict
 from jaxdag._inference.engine.tempering import COOLING_CHUNKS
-from jaxdag._inference.engine.widening import Pilot, Widening, would_mend
+from jaxdag._inference.engine.widening import MOST_SETS, Pilot, Widening, would_mend
 from jaxdag._spaces.candidates import Demand, Selector
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.keys import as_generator
@@ -51,7 +51,8 @@ class WideningReviewer(Reviewer):
     def _review_wide(
         self, plan: RoundPlan, widening: Widening, stage: Stage
     ) -> tuple[RoundPlan, Verdict]:
-        """Only the final draws are searched from. A rival sends the run back to its candidates."""
+        """Only the final draws are searched from. A rival sends the run back to its candidates,
+        and a sample of anchors that proves too small is enlarged."""
         state, tables = stage.state, stage.round.tables
         if not state.warm:
             return plan, Verdict(widening.left_out, np.True_, np.False_)
@@ -72,6 +73,11 @@ class WideningReviewer(Reviewer):
                 modes = modes._replace(tested=modes.tested | held.edges)
                 plan = RoundPlan(selection, modes, self._outset(stage, dags, held))
                 return plan, Verdict(outside, unexplored, np.True_)
-        return plan._replace(modes=modes, widening=widening), Verdict(
-            outside, unexplored, np.False_
-        )
+        larger = None
+        if self.selector.most_entries >= MOST_SETS:
+            pilot = Pilot(plan.selection, tables.codebook, state.trace, outside, bool(unexplored))
+            rng = as_generator(self.key, "more anchors")
+            larger = widening.enlarged(pilot, self.scorer, self.selector.tolerance, rng)
+        again = np.bool_(larger is not None and stage.allowed())
+        plan = plan._replace(modes=modes, widening=larger if again else widening)
+        return plan, Verdict(outside, unexplored, again)
