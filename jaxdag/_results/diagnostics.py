@@ -171,7 +171,8 @@ class Diagnostics:
                     f"out. The best log score known is {self.best_known_score:.1f}, and the best "
                     f"drawn {self.best_drawn_score:.1f}. Do not rely on this result. Raise "
                     "max_seconds if time ran out, or narrow the problem with max_parents or tiers. "
-                    "Categorical data with few rows need a limit such as max_parents=4."
+                    "With categorical data the usual cause is that BDeu favours very large parent "
+                    "sets by chance, which a limit such as max_parents=4 cures."
                 )
             )
         if self.outside.max() > OUTSIDE_TOLERANCES * self.tolerance:

@@ -18,7 +18,7 @@ class InputError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Part of the data could not be used as it was given, or does not suit the score."""
+    """Part of the data could not be used as it was given."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxdag
 from benchmarks.trust import simulation
-from jaxdag._inference.search.large_sets import has_large_rival, saturable_nodes
+from jaxdag._inference.search.large_sets import has_large_rival, saturable
 from jaxdag._spaces.scorer import TracedScorer
 from tests import brute
 from tests.helpers import scorer_of
@@ -47,7 +47,7 @@ def test_saturable_nodes_are_those_whose_large_sets_outweigh_the_empty_one():
     """The columns go from fair dice to loaded ones. Every set of 12 or more is summed."""
     rng, n = np.random.default_rng(0), 15
     x = np.where(rng.random((60, n)) < np.resize([0, 0, 0.6], n), 0, rng.integers(3, size=(60, n)))
-    found = saturable_nodes(scorer_of(x), np.zeros((n, n), bool), rng)
+    scorer, empty = scorer_of(x), np.zeros((n, n), bool)
     odds = [
         special.logsumexp(
             [
@@ -59,17 +59,19 @@ def test_saturable_nodes_are_those_whose_large_sets_outweigh_the_empty_one():
         - brute.bdeu(x, node, [])
         for node in range(n)
     ]
-    assert 0 < len(found) < n
-    assert found.tolist() == np.flatnonzero(np.array(odds) > 0).tolist()
-    assert not len(saturable_nodes(scorer_of(x, max_parents=8), np.zeros((n, n), bool), rng))
+    expected = np.array(odds) > -2.5
+    assert 0 < expected.sum() < n
+    np.testing.assert_array_equal(saturable(scorer, empty, ~empty), expected)
+    with jax.enable_x64():
+        traced = jax.jit(lambda model: saturable(TracedScorer.within(model, 2**12), empty, ~empty))
+        np.testing.assert_array_equal(traced(scorer.model), expected)
+    assert not saturable(scorer, empty, empty).any()
+    assert not saturable(scorer_of(x, max_parents=8), empty, ~empty).any()
 
 
-def test_a_fit_that_misses_large_sets_says_so():
+def test_a_fit_that_misses_large_sets_says_so_and_a_limit_cures_it():
     """All groups and searches agree here, more than 10 below the best DAG."""
-    data = simulation(123)[1]
-    with (
-        pytest.warns(jaxdag.ConvergenceWarning, match="few rows need a limit"),
-        pytest.warns(jaxdag.DataWarning, match="fair dice"),
-    ):
-        post = jaxdag.fit(data, method="levels", tolerance=0.05)
-    assert not post.diagnostics.converged
+    data, settings = simulation(123)[1], {"method": "levels", "tolerance": 0.05}
+    with pytest.warns(jaxdag.ConvergenceWarning, match="BDeu favours very large parent sets"):
+        assert not jaxdag.fit(data, **settings).diagnostics.converged
+    assert jaxdag.fit(data, max_parents=4, **settings).diagnostics.converged

@@ -20,7 +20,6 @@ from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_withi
 from jaxdag._inference.engine.stored import plan_record, restored_plan, restored_round, round_record
 from jaxdag._inference.engine.widening_review import WideningReviewer, needs_blocks
 from jaxdag._inference.kernels.sampler import BaseSampler
-from jaxdag._inference.search.large_sets import saturable_nodes
 from jaxdag._inference.search.restarts import UNIFORMS, HostSearch
 from jaxdag._spaces import wide_tables
 from jaxdag._spaces.candidates import (
@@ -37,7 +36,6 @@ from jaxdag._support.checkpoint import Checkpoint
 from jaxdag._support.clock import Clock
 from jaxdag._support.control import EAGER
 from jaxdag._support.devices import Workers
-from jaxdag._support.errors import DataWarning, listed, warn
 from jaxdag._support.keys import as_generator, subkey
 from jaxdag._support.progress import Progress
 from jaxdag._support.runtime import memory
@@ -93,8 +91,6 @@ class HostDriver(Driver):
         reviewer = WideningReviewer(self.sampler, selector, search, scorer, self.key)
         plan = restored_plan(self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0)))
         run = select_and_sample(self, reviewer, plan, self._number)
-        if not selector.complete:
-            self._warn_of_saturation(run)
         return run._replace(unexplored=run.unexplored | searcher.cut_short)
 
     def uniforms(self, number: Any, sweeps: Any) -> SearchNoise:
@@ -150,23 +146,6 @@ class HostDriver(Driver):
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""
         return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
-
-    def _warn_of_saturation(self, run: Run) -> None:
-        """Saturated sets are an artefact of the score that no table can hold, so they are no
-        reason to go on sampling. But the user must know that they are left out."""
-        draws, scores = map(run.trace.spaced, (run.trace.draws, run.trace.scores))
-        best = run.codebook.dags(np.concatenate(draws)[scores.argmax()])
-        nodes = saturable_nodes(self.scorer, best, as_generator(self.key, "saturation"))
-        if len(nodes):
-            names = listed(repr(self.scorer.names[node]) for node in nodes)
-            warn(
-                DataWarning(
-                    f"These variables look like fair dice: {names}. The score therefore also "
-                    "favours giving them dozens of parents, with one row in each cell. The result "
-                    "leaves those parent sets out, so it differs from the posterior with no limit. "
-                    "Set max_parents, such as 8, to make that limit part of the model."
-                )
-            )
 
     def _compile_ahead(self, slots: int, entries: int) -> None:
         space = outline(self.scorer.n, slots, entries, self.sampler._queries)

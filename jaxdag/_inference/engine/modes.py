@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._inference.search.large_sets import has_large_rival
+from jaxdag._inference.search.large_sets import has_large_rival, saturable
 from jaxdag._inference.search.orders import Findings
 from jaxdag._inference.search.restarts import Searcher, fresh_origins, hinted_edges, origins_at
 from jaxdag._spaces.candidates import EdgeFlags, EdgeValues
@@ -214,8 +214,9 @@ class ModeSearch:
         return modes.with_edge >= xp.where(lacking, modes.with_edge, np.inf).min(axis=0)
 
     def misses_large_sets(self, modes: Modes, shares: EdgeValues) -> Bool[Any, ""]:
-        """Whether draws with those `shares` lack a large set that is as good as the best DAG's."""
-        return has_large_rival(self.scorer, modes.dag, self._all_but_absent(shares))
+        """Whether draws with those `shares` lack large sets that rival those of the best DAG."""
+        arguments = self.scorer, modes.dag, self._all_but_absent(shares)
+        return has_large_rival(*arguments) | saturable(*arguments).any()
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3

@@ -12,13 +12,13 @@ as a fair die would. For a child that is nearly one, they outweigh the small set
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy import special
 
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._graphs.draws import ancestries
 from jaxdag._inference.search.shortcuts import LARGEST_SHORTCUT, first_distinct
-from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer
+from jaxdag._spaces.scorer import SLOTS, BulkScorer
 
 _DEEPEST, _BEAM = 10, 8
 """The beam grows sets up to so many parents, and keeps so many of each size."""
@@ -28,10 +28,11 @@ _MOST_WORK = 2**26
 beam, and need none: their cells are not constant by chance."""
 
 _SATURATED, _SAMPLES = 12, 8
-"""The weight of a node's sets of at least so many parents is estimated from so many random ones."""
+"""The weight of a node's sets of at least so many parents is estimated from so many random ones,
+or from fewer in a large table."""
 
 _CLOSE = 2.5
-"""A large set is a rival if its log weight is within this of that of the node's parents."""
+"""Large sets matter if their log weight is within this of that of the node's parents."""
 
 
 def has_large_rival(
@@ -74,26 +75,39 @@ def has_large_rival(
     )
 
 
-def saturable_nodes(
-    scorer: Scorer, dag: Bool[np.ndarray, "n n"], rng: np.random.Generator
-) -> Int[np.ndarray, " some"]:
-    """The nodes with few parents in `dag` whose saturated sets together weigh more."""
-    if not scorer.model.score.interacts or scorer.max_parents < _SATURATED:
-        return np.zeros(0, int)
-    present, allowed = _families(scorer, dag)
-    room = allowed.sum(axis=1)
-    nodes = np.flatnonzero((room >= _SATURATED) & (dag.sum(axis=0) <= LARGEST_SHORTCUT))
-    room, choices = room[nodes, None], room[nodes, None] + 1 - _SATURATED
-    sizes = room - np.arange(_SAMPLES) * choices // _SAMPLES
-    keys = np.where(allowed[nodes, None], rng.random((*sizes.shape, scorer.n)), 1)
-    held = (keys.argsort(axis=2).argsort(axis=2) < sizes[..., None]) | scorer.required.T[
-        nodes, None
-    ]
-    sets = np.where(held, np.arange(scorer.n, dtype=np.int32), -1).reshape(-1, scorer.n)
-    weights = scorer.lattices(nodes.astype(np.int32).repeat(_SAMPLES), sets, sets[:, :0])
-    log_counts = -np.log(room + 1) - special.betaln(room - sizes + 1, sizes + 1)
-    totals = special.logsumexp(weights.reshape(sizes.shape) + log_counts, 1, choices / _SAMPLES)
-    return nodes[totals > present[nodes]]
+def saturable(
+    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"]
+) -> Bool[Any, " n"]:
+    """Flags the nodes whose saturated sets together could replace their parents in `dag`.
+
+    Draws that had reached those sets would have every edge, so a node needs a `lacked` one.
+    """
+    control, xp, n = scorer.control, scorer.control.xp, scorer.n
+    samples, none = (
+        min(max(_MOST_WORK * 4 // (n * n * scorer.cost), 1), _SAMPLES),
+        np.zeros(n, bool),
+    )
+    if not scorer.model.score.saturates or n <= _SATURATED:
+        return none
+    nodes, keys = np.arange(n, dtype=np.int32), np.random.default_rng(0).random((n, samples, n))
+    log_factorials = xp.asarray(special.gammaln(1 + np.arange(n + 1)))
+
+    def estimate(_: Any) -> Bool[Any, " n"]:
+        """Each random set stands for all sets of its size, and of the next few smaller sizes."""
+        present, allowed = _families(scorer, dag)
+        room = allowed.sum(axis=1, keepdims=True)
+        choices = xp.maximum(room + 1 - _SATURATED, 1)
+        sizes = room - np.arange(samples) * choices // samples
+        ranks = xp.where(allowed[:, None], keys, 1).argsort(axis=2).argsort(axis=2)
+        sets = xp.where((ranks < sizes[..., None]) | scorer.required.T[:, None], nodes, -1)
+        live = (room[:, 0] >= _SATURATED) & (allowed & lacked.T).any(axis=1)
+        sets, children = sets.reshape(-1, n), xp.where(live, nodes, -1).repeat(samples)
+        weights = scorer.lattices(children, sets, sets[:, :0]).reshape(n, samples)
+        log_counts = log_factorials[room] - log_factorials[sizes] - log_factorials[room - sizes]
+        odds = xp.exp(xp.minimum(weights + log_counts - present[:, None], 0) + _CLOSE)
+        return (odds * choices).mean(axis=1) > 1
+
+    return control.when(scorer.model.size_weights[_SATURATED] > -np.inf, estimate, none)
 
 
 def _families(
@@ -101,6 +115,6 @@ def _families(
 ) -> tuple[Float[Any, " n"], Bool[Any, "n n"]]:
     """Each node's log weight, and a row of the further parents that would give it no cycle."""
     xp, n = scorer.control.xp, scorer.n
-    parents = parent_lists(dag, n if xp is np else min(n, SLOTS))
+    parents = parent_lists(xp.asarray(dag), n if xp is np else min(n, SLOTS))
     weights = scorer.extensions(xp.arange(n, dtype=np.int32), parents).diagonal()
     return weights, (scorer.possible & ~scorer.required).T & ~ancestries(parents[None])[0]

@@ -48,6 +48,9 @@ class LocalScore(eqx.Module):
     interacts: ClassVar[bool] = True
     """Whether parents can help only together in a way that `joint_evidence` does not show."""
 
+    saturates: ClassVar[bool] = False
+    """Whether further parents cost nothing once each row has a cell of its own."""
+
     @abc.abstractmethod
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         """Entry `mask` scores `base` plus each `free[i]` whose bit `i` is set in `mask`.
@@ -160,6 +163,10 @@ class _ByRegime(LocalScore):
     @property
     def interacts(self) -> bool:  # type: ignore[override]
         return self.shared.interacts
+
+    @property
+    def saturates(self) -> bool:  # type: ignore[override]
+        return self.shared.saturates
 
     @property
     def cost(self) -> int:

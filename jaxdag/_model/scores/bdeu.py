@@ -55,6 +55,7 @@ class DirichletScore(CellScore):
     ess: Float[Array, ""]
 
     equivalent: ClassVar[bool] = True
+    saturates: ClassVar[bool] = True
 
     def of_counts(self, node: Node, parents: Counts, family: Counts, log_cells: Array) -> Array:
         log_prior = jnp.log(self.ess) - log_cells
