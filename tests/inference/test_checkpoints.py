@@ -75,9 +75,10 @@ def test_a_run_resumes_from_any_moment_to_the_same_draws(unbroken, tmp_path, mon
     assert not calls
 
 
-@pytest.mark.filterwarnings("ignore::jaxdag.CandidateWarning")
+@pytest.mark.filterwarnings("ignore::jaxdag.CandidateWarning", "ignore:A search found likely DAGs")
 @pytest.mark.parametrize("space", [None, jaxdag.SearchSpace(plus_one=True)])
 def test_it_resumes_while_the_candidates_change(space, tmp_path, monkeypatch):
+    """The tables are too small for the posterior, and the fits rightly warn of that."""
     small_tables(monkeypatch, 2, 7 * 2**3)
     settings = {"data": gaussian(7, 40, seed=1, density=0.4), "space": space, "tolerance": 0.04}
     whole, copies = every_state(tmp_path / "c", **settings)

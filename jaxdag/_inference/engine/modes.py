@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdag._inference.search.large_sets import has_large_rival, saturable
 from jaxdag._inference.search.orders import Findings
 from jaxdag._inference.search.restarts import Searcher, fresh_origins, hinted_edges, origins_at
-from jaxdag._spaces.candidates import EdgeFlags, EdgeValues
+from jaxdag._spaces.candidates import EdgeFlags, EdgeValues, Selection
 from jaxdag._spaces.scorer import BulkScorer
 from jaxdag._support.runtime import namespace
 
@@ -199,19 +199,25 @@ class ModeSearch:
         return known, Rivals(xp.where(leap[:, None, None], known.dag, rivals), close | leap)
 
     def overlooked(
-        self, modes: Modes, earlier: Modes, wanted: EdgeValues, inside: EdgeFlags, final: Any
-    ) -> EdgeFlags:
-        """The outside edges of good DAGs, if the draws make them far less likely than those do.
+        self, modes: Modes, earlier: Modes, wanted: EdgeValues, selection: Selection, final: Any
+    ) -> tuple[EdgeFlags, EdgeFlags]:
+        """The outside edges of good DAGs that the draws all but lack, and those worth a try.
 
-        It takes a better DAG to reject the final draws, unless it was known `earlier` and found no
-        room. All the edges that may belong to the same parent sets come with them.
+        Both are far less likely in the draws than their DAGs suggest. That alone is no fault,
+        since a hub has many equally good DAGs. It takes a better DAG to reject the final draws,
+        unless it was known `earlier` and found no room. All the edges that may belong to the same
+        parent sets come with them.
         """
         xp, loss = namespace(modes), modes.log_score - modes.with_edge
         known = xp.where(final, earlier.with_edge, modes.with_edge)
         close = (loss < _RIVAL_AT_THE_END) | (known > modes.log_score - _RIVAL_IN_WARM_UP)
-        underrated = self._all_but_absent(wanted) | (wanted < _LEAST_SHARE * xp.exp(-loss))
-        lacking = close & underrated & ~inside
-        return modes.with_edge >= xp.where(lacking, modes.with_edge, np.inf).min(axis=0)
+
+        def with_companions(edges: EdgeFlags) -> EdgeFlags:
+            return modes.with_edge >= xp.where(close & edges, modes.with_edge, np.inf).min(axis=0)
+
+        underrated = wanted < _LEAST_SHARE * xp.exp(-loss)
+        lacked = underrated & self._all_but_absent(wanted) & ~selection.inside
+        return with_companions(lacked), with_companions(underrated & ~selection.tried)
 
     def misses_large_sets(self, modes: Modes, shares: EdgeValues) -> Bool[Any, ""]:
         """Whether draws with those `shares` lack large sets that rival those of the best DAG."""

@@ -153,9 +153,11 @@ class Reviewer:
         modes, rivals = self.search.onward(
             plan.modes, evidence.dags, wanted, stage.uniforms, state.warm, stage.allowed
         )
-        overlooked = self.search.overlooked(modes, plan.modes, wanted, before.inside, state.warm)
+        overlooked, promising = self.search.overlooked(
+            modes, plan.modes, wanted, before, state.warm
+        )
         lacking = rivals.edges | overlooked
-        demand = self._demand(evidence, modes, lacking, before)
+        demand = self._demand(evidence, modes, lacking | promising, before)
         revised, gain = self.selector.revise(before, demand, stage.exploring)
         rivals = rivals.within(revised.inside)
 
