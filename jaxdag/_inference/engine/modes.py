@@ -201,12 +201,14 @@ class ModeSearch:
     def overlooked(
         self, modes: Modes, earlier: Modes, wanted: EdgeValues, selection: Selection, final: Any
     ) -> tuple[EdgeFlags, EdgeFlags]:
-        """The outside edges of good DAGs that the draws all but lack, and those worth a try.
+        """Two sets of edges that are far less likely in the draws than their best DAGs suggest.
 
-        Both are far less likely in the draws than their DAGs suggest. That alone is no fault,
-        since a hub has many equally good DAGs. It takes a better DAG to reject the final draws,
-        unless it was known `earlier` and found no room. All the edges that may belong to the same
-        parent sets come with them.
+        The first are outside the candidates and all but absent, and count against the result. The
+        second have never been candidates, and are only worth a try: each edge of a hub is rightly
+        unlikely, since many DAGs are equally good.
+
+        After sampling, a DAG must be closer to the best score to count, unless it was known
+        `earlier`. Both sets also hold the child's other edges from DAGs that are at least as good.
         """
         xp, loss = namespace(modes), modes.log_score - modes.with_edge
         known = xp.where(final, earlier.with_edge, modes.with_edge)

@@ -84,7 +84,7 @@ class Widening:
         anchors: Each node's, if they are not those of the user's search space.
         left_out: The estimated probability of each edge that the candidates lack.
         unexplored: As in a `Verdict`.
-        final: Whether the samples of anchors have been enlarged, which is done only once.
+        was_enlarged: Whether the samples of anchors have been enlarged, which is done only once.
     """
 
     inside: Graph
@@ -93,7 +93,7 @@ class Widening:
     left_out: Float[np.ndarray, "n n"]
     anchors: list[Anchors] = dataclasses.field(default_factory=list)
     unexplored: bool = False
-    final: bool = False
+    was_enlarged: bool = False
 
     @classmethod
     def as_asked(cls, pilot: Pilot, scorer: Scorer) -> "Widening":
@@ -130,11 +130,11 @@ class Widening:
         """
         sampled = np.array([len(sets) > 0 for sets, _ in self.anchors] or [False] * scorer.n)
         failed = pilot.outside.max(axis=0) > OUTSIDE_TOLERANCES * tolerance
-        if self.final or pilot.unexplored or not failed.any() or (failed & ~sampled).any():
+        if self.was_enlarged or pilot.unexplored or not failed.any() or (failed & ~sampled).any():
             return None
         bundled, crowded = pilot.selection.bundled, pilot.crowded(tolerance) & sampled
         wanted = np.maximum(pilot.shares() * ~bundled, self.left_out)
-        widening = dataclasses.replace(self, pilot=pilot.draws(), final=True)
+        widening = dataclasses.replace(self, pilot=pilot.draws(), was_enlarged=True)
         return widening._sampled(crowded, wanted, bundled, scorer, _GROWTH, rng)
 
     def _sampled(

@@ -83,17 +83,15 @@ def saturable(
     Draws that had reached those sets would have every edge, so a node needs a `lacked` one.
     """
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
-    samples, none = (
-        min(max(_MOST_WORK * 4 // (n * n * scorer.cost), 1), _SAMPLES),
-        np.zeros(n, bool),
-    )
+    none = np.zeros(n, bool)
     if not scorer.model.score.saturates or n <= _SATURATED:
         return none
-    nodes, keys = np.arange(n, dtype=np.int32), np.random.default_rng(0).random((n, samples, n))
-    log_factorials = xp.asarray(special.gammaln(1 + np.arange(n + 1)))
+    samples = min(max(_MOST_WORK * 4 // (n * n * scorer.cost), 1), _SAMPLES)
 
     def estimate(_: Any) -> Bool[Any, " n"]:
         """Each random set stands for all sets of its size, and of the next few smaller sizes."""
+        nodes, keys = np.arange(n, dtype=np.int32), np.random.default_rng(0).random((n, samples, n))
+        log_factorials = xp.asarray(special.gammaln(1 + np.arange(n + 1)))
         present, allowed = _families(scorer, dag)
         room = allowed.sum(axis=1, keepdims=True)
         choices = xp.maximum(room + 1 - _SATURATED, 1)
