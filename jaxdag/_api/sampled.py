@@ -38,6 +38,7 @@ def sampled_posterior(
         seconds=seconds,
         interrupted=interrupted,
         unexplored=bool(run.unexplored),
+        large_sets=bool(run.large_sets),
         best_known_score=float(max(run.best_known, log_scores.max())),
         best_drawn_score=float(log_scores.max()),
     )

@@ -39,6 +39,7 @@ class Diagnostics:
         interrupted: Whether Ctrl-C ended the run.
         unexplored: Whether the searches found likely DAGs that the draws lack, were cut short, or
             did not reach the best score independently.
+        large_sets: Whether the score favours very large parent sets that the draws lack.
         best_known_score: The best log score that a search or a draw has reached.
         best_drawn_score: The best log score among the draws. Where the posterior is spread over
             many DAGs it is well below the best known, and that alone is no fault.
@@ -59,6 +60,7 @@ class Diagnostics:
     seconds: float
     interrupted: bool = False
     unexplored: bool = False
+    large_sets: bool = False
     best_known_score: float | None = None
     best_drawn_score: float | None = None
 
@@ -170,9 +172,15 @@ class Diagnostics:
                     "A search found likely DAGs that the draws lack, or could not rule them "
                     f"out. The best log score known is {self.best_known_score:.1f}, and the best "
                     f"drawn {self.best_drawn_score:.1f}. Do not rely on this result. Raise "
-                    "max_seconds if time ran out, or narrow the problem with max_parents or tiers. "
-                    "With categorical data the usual cause is that BDeu favours very large parent "
-                    "sets by chance, which a limit such as max_parents=4 cures."
+                    "max_seconds if time ran out, or narrow the problem with max_parents or tiers."
+                )
+            )
+        if self.large_sets:
+            found.append(
+                ConvergenceWarning(
+                    "The score favours very large parent sets, which the draws lack. With few rows "
+                    "of categorical data such sets fit by chance, and more time does not help. "
+                    "Rule them out with a limit such as max_parents=4."
                 )
             )
         if self.outside.max() > OUTSIDE_TOLERANCES * self.tolerance:

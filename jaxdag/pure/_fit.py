@@ -131,7 +131,8 @@ def _samples(run: Run, driver: TracedDriver) -> Samples:
     codebook, trace, (edges, log_score) = run.codebook, run.trace, run.trace.estimates()
     each = min(max(_draws(driver), _LEAST_DRAWS), _MOST_DRAWS)
     agreed = jnp.maximum(edges.rhat.max(), log_score.rhat) <= LARGEST_RHAT
-    covered = ~(run.unexplored | (run.outside > OUTSIDE_TOLERANCES * driver.tolerance).any())
+    left_out = (run.outside > OUTSIDE_TOLERANCES * driver.tolerance).any()
+    covered = ~(left_out | run.unexplored | run.large_sets)
     return Samples(
         edge_probabilities=codebook.matrix(trace.shares()),
         mcse=codebook.matrix(edges.mcse),

@@ -30,17 +30,19 @@ def test_a_large_set_is_a_rival_only_if_it_is_good_acyclic_allowed_and_lacked():
     true[-7:-1, -1] = True
     assert brute.bdeu(x, N - 1, list(range(N - 7, N - 1))) > brute.bdeu(x, N - 1, []) + 50
     scorer = scorer_of(x)
-    traced = jax.jit(lambda model, *rest: has_large_rival(TracedScorer.within(model, 2**12), *rest))
+    traced = jax.jit(
+        lambda model, *rest: has_large_rival(TracedScorer.within(model, 2**12), *rest, 2.5)
+    )
     for dag, lacked, expected in [
         (NONE, true, True),
         (true, ~true, False),
         (true.T, true, False),
         (NONE, true & (np.arange(N) == N - 2)[:, None], False),
     ]:
-        assert has_large_rival(scorer, dag, lacked) == expected
+        assert has_large_rival(scorer, dag, lacked, 2.5) == expected
         with jax.enable_x64():
             assert traced(scorer.model, dag, lacked) == expected
-    assert not has_large_rival(scorer_of(x, max_parents=5), NONE, true)
+    assert not has_large_rival(scorer_of(x, max_parents=5), NONE, true, 2.5)
 
 
 def test_saturable_nodes_are_those_whose_large_sets_outweigh_the_empty_one():
@@ -61,17 +63,19 @@ def test_saturable_nodes_are_those_whose_large_sets_outweigh_the_empty_one():
     ]
     expected = np.array(odds) > -2.5
     assert 0 < expected.sum() < n
-    np.testing.assert_array_equal(saturable(scorer, empty, ~empty), expected)
+    np.testing.assert_array_equal(saturable(scorer, empty, ~empty, 2.5), expected)
     with jax.enable_x64():
-        traced = jax.jit(lambda model: saturable(TracedScorer.within(model, 2**12), empty, ~empty))
+        traced = jax.jit(
+            lambda model: saturable(TracedScorer.within(model, 2**12), empty, ~empty, 2.5)
+        )
         np.testing.assert_array_equal(traced(scorer.model), expected)
-    assert not saturable(scorer, empty, empty).any()
-    assert not saturable(scorer_of(x, max_parents=8), empty, ~empty).any()
+    assert not saturable(scorer, empty, empty, 2.5).any()
+    assert not saturable(scorer_of(x, max_parents=8), empty, ~empty, 2.5).any()
 
 
 def test_a_fit_that_misses_large_sets_says_so_and_a_limit_cures_it():
     """All groups and searches agree here, more than 10 below the best DAG."""
     data, settings = simulation(123)[1], {"method": "levels", "tolerance": 0.05}
-    with pytest.warns(jaxdag.ConvergenceWarning, match="BDeu favours very large parent sets"):
+    with pytest.warns(jaxdag.ConvergenceWarning, match="favours very large parent sets"):
         assert not jaxdag.fit(data, **settings).diagnostics.converged
     assert jaxdag.fit(data, max_parents=4, **settings).diagnostics.converged

@@ -37,7 +37,7 @@ def poor_start(monkeypatch):
         search = dataclasses.replace(self.search, search=HostSearch.of(scorer_of(shuffled)))
         plan = first_plan(dataclasses.replace(self, search=search), uniforms)
         # The best mode counts as confirmed, so only the searches from the draws can find it.
-        modes = plan.modes.unknown(self.selector.pinned)._replace(leaders=np.full(2, np.inf))
+        modes = plan.modes.unknown(self.selector.pinned)._replace(runner_up=np.inf)
         return plan._replace(modes=modes)
 
     monkeypatch.setattr(review.Reviewer, "first_plan", misled)
@@ -76,10 +76,35 @@ def test_searches_start_afresh_until_two_reach_the_best_mode(poor, restarts):
 
     searches = ModeSearch(scorer, search, 16, 0.01)
     uniforms = np.random.default_rng(0).random((8, 999))
-    modes, _ = searches.first(uniforms)
+    modes = Modes.unknown(scorer.required).given(searches.first(uniforms), True)
     dags = np.stack([modes.dag] * 16)
     modes, _ = searches.onward(modes, dags, 1.0 * modes.dag, uniforms, True, lambda: np.True_)
     assert (modes.restarts, modes.confirmed) == (restarts, poor < 100)
+
+
+@pytest.mark.parametrize("anneals", [True, False])
+@pytest.mark.filterwarnings("ignore:A search found likely DAGs")
+def test_a_mode_that_only_chains_reach_must_be_reached_by_other_chains(monkeypatch, anneals):
+    """Searches from random starts report 100 less than they find, as if the graph were large."""
+    small_tables(monkeypatch, 5, 14 * 2**12 + 2**15)
+    search, anneal, calls = HostSearch.__call__, HostDriver._anneal, []
+
+    def handicapped(self, origins, novel, descents):
+        found, fresh = search(self, origins, novel, descents), not origins.edges[1].any()
+        return found._replace(
+            log_score=found.log_score - 100 * fresh, passed=found.passed - 100 * fresh
+        )
+
+    def counted(self, *arguments):
+        calls.append(anneal(self, *arguments))
+        return calls[-1] & anneals
+
+    monkeypatch.setattr(HostSearch, "__call__", handicapped)
+    monkeypatch.setattr(HostDriver, "_anneal", counted)
+    monkeypatch.setattr("jaxdag._inference.engine.modes._MOST_RESTARTS", 16)
+    diagnostics = jaxdag.fit(DENSE, method="levels", tolerance=0.05).diagnostics
+    assert diagnostics.converged == anneals
+    assert len(calls) == 1 if anneals else len(calls) > 1
 
 
 def test_a_mode_that_one_search_alone_has_reached_is_not_trusted(monkeypatch):

@@ -6,23 +6,27 @@ anything short.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
+from jaxdag._inference.engine.chains import Groups
 from jaxdag._inference.engine.convergence import MARGIN
 from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.parallel import ParallelChains
-from jaxdag._inference.engine.review import RoundPlan
+from jaxdag._inference.engine.review import Reviewer, RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_within, select_and_sample
 from jaxdag._inference.engine.stored import plan_record, restored_plan, restored_round, round_record
 from jaxdag._inference.engine.widening_review import WideningReviewer, needs_blocks
 from jaxdag._inference.kernels.sampler import BaseSampler
+from jaxdag._inference.search.orders import Findings
 from jaxdag._inference.search.restarts import UNIFORMS, HostSearch
 from jaxdag._spaces import wide_tables
 from jaxdag._spaces.candidates import (
+    Selection,
     Selector,
     codebook_of,
     default_entries,
@@ -87,7 +91,8 @@ class HostDriver(Driver):
         self._compile_ahead(min(SLOTS, scorer.n - 1), selector.entries)
         self.progress("searching", 0)
         searcher = HostSearch.of(scorer, self._search_is_late)
-        search = ModeSearch(scorer, searcher, self.sampler.groups or 1, self.tolerance)
+        anneal = functools.partial(self._anneal, selector)
+        search = ModeSearch(scorer, searcher, self.sampler.groups or 1, self.tolerance, anneal)
         reviewer = WideningReviewer(self.sampler, selector, search, scorer, self.key)
         plan = restored_plan(self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0)))
         run = select_and_sample(self, reviewer, plan, self._number)
@@ -100,21 +105,13 @@ class HostDriver(Driver):
         previous, self._reusable = self._reusable, None
         if plan.widening:
             return plan.widening.tables(self.scorer, plan.selection)
-        codebook = codebook_of(self.scorer, plan.selection.inside, plan.selection.bundled)
-        # The array never shrinks, since each size needs a compilation.
-        entries = int(selector.budget(table_entries(self.scorer, codebook.widths)))
-        entries = max(entries, len(previous.logs) if previous else 0)
-        self._reusable = build_tables(self.scorer, codebook, entries, previous)
+        self._reusable = self._tables_of(selector, plan.selection, previous)
         return self._reusable
 
     def begin(self, number: Any, tables: WeightTables, outset: Outset) -> tuple[Round, RoundState]:
         self._number, self._tables = int(number), tables
         self.progress(f"warm-up, round {number}", 0)
-        self.workers.check_same(tables.codebook.candidates, "their candidate parents")
-        space = tables.space(self.sampler._queries)
-        groups = self._chains.start(subkey(self.key, number), space, tables.start_from(outset.dags))
-        space = self.workers.share(space)
-        round_ = Round(self.sampler, tables, space, self.tolerance, self._chains.advance)
+        round_, groups = self._started(subkey(self.key, number), tables, outset)
         resumed, self._resumed = self._resumed, None
         if not resumed:
             return round_, round_.init(groups, outset)
@@ -146,6 +143,39 @@ class HostDriver(Driver):
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""
         return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
+
+    def _started(
+        self, key: PRNGKeyArray, tables: WeightTables, outset: Outset
+    ) -> tuple[Round, Groups]:
+        self.workers.check_same(tables.codebook.candidates, "their candidate parents")
+        space = tables.space(self.sampler._queries)
+        groups = self._chains.start(key, space, tables.start_from(outset.dags))
+        space = self.workers.share(space)
+        return Round(self.sampler, tables, space, self.tolerance, self._chains.advance), groups
+
+    def _anneal(
+        self, selector: Selector, search: ModeSearch, found: Findings, uniforms: SearchNoise
+    ) -> Bool[np.ndarray, "dags n n"]:
+        """`ModeSearch.anneal`. It is part of a review, so no checkpoint holds its state."""
+        self.progress("confirming the best mode", 0)
+        plan = Reviewer(self.sampler, selector, search).plan_from(found)
+        tables = self._tables_of(selector, plan.selection, self._reusable)
+        key = subkey(self.key, int(uniforms[0, 0] * 2**31) + 2**31)
+        round_, groups = self._started(key, tables, plan.outset)
+        state = round_.step(round_.init(groups, plan.outset))
+        while not (round_.done(state) or self._cut_short(self.clock.is_past())):
+            state = round_.step(state)
+        best = np.argsort(-state.trace.by_group()[1])[:2]
+        return tables.codebook.dags(state.trace.spaced(state.trace.draws)[best, -1])
+
+    def _tables_of(
+        self, selector: Selector, selection: Selection, previous: WeightTables | None
+    ) -> WeightTables:
+        codebook = codebook_of(self.scorer, selection.inside, selection.bundled)
+        # The array never shrinks, since each size needs a compilation.
+        entries = int(selector.budget(table_entries(self.scorer, codebook.widths)))
+        entries = max(entries, len(previous.logs) if previous else 0)
+        return build_tables(self.scorer, codebook, entries, previous)
 
     def _compile_ahead(self, slots: int, entries: int) -> None:
         space = outline(self.scorer.n, slots, entries, self.sampler._queries)

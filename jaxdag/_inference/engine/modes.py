@@ -30,7 +30,7 @@ NEGLIGIBLE = 10.0
 _DESCENTS = 24
 
 _MOST_RESTARTS = 32
-"""A run has not converged unless two of so many searches come close to the best score."""
+"""A run has not converged if so many searches from random starts do not confirm the best score."""
 
 _FLATTENING = 2.0
 """A mode can weigh more than its best DAG suggests, so differences of score are divided by this."""
@@ -56,7 +56,7 @@ class Modes(NamedTuple):
         tested: The edges of the DAGs in which chains have been started.
         firm: Marks, for each node, the largest set of parents that a good DAG has needed.
         restarts: How many searches have begun at random.
-        leaders: The two best log scores of those, the lower first.
+        runner_up: The best log score reached independently of the best DAG.
     """
 
     dag: EdgeFlags
@@ -66,14 +66,13 @@ class Modes(NamedTuple):
     tested: EdgeFlags
     firm: EdgeFlags
     restarts: Int[Any, ""]
-    leaders: Float[Any, " 2"]
+    runner_up: Float[Any, ""]
 
     @classmethod
     def unknown(cls, required: EdgeFlags) -> "Modes":
         """Before any search."""
-        lowest = np.full(required.shape, -np.inf)
-        score, leaders = np.float64(-np.inf), np.full(2, -np.inf)
-        return cls(required, score, lowest, lowest, required, required, np.int32(0), leaders)
+        lowest, score = np.full(required.shape, -np.inf), np.float64(-np.inf)
+        return cls(required, score, lowest, lowest, required, required, np.int32(0), score)
 
     @property
     def margin(self) -> float:
@@ -82,8 +81,8 @@ class Modes(NamedTuple):
 
     @property
     def confirmed(self) -> Bool[Any, ""]:
-        """Whether two independent searches have come close to the best score known."""
-        return self.leaders[0] >= self.log_score - self.margin
+        """Whether the best score known, or one close to it, has been reached twice independently."""
+        return self.runner_up >= self.log_score - self.margin
 
     def given(self, found: Findings, independent: Any) -> "Modes":
         """With the results of some searches, which are `independent` if they began at random."""
@@ -102,10 +101,9 @@ class Modes(NamedTuple):
         firm = xp.concatenate([(self.firm & (self.log_score > best - NEGLIGIBLE))[None], firm])
         firm = xp.take_along_axis(firm, firm.sum(axis=1, keepdims=True).argmax(axis=0)[None], 0)[0]
         restarts = self.restarts + independent * np.int32(len(scores))
-        leaders = xp.append(self.leaders, xp.where(independent, found.log_score, -np.inf))
-        return Modes(
-            dag, best, with_edge, without_edge, self.tested, firm, restarts, xp.sort(leaders)[-2:]
-        )
+        second = xp.sort(xp.append(found.log_score, self.log_score))[-2]
+        runner_up = xp.maximum(self.runner_up, xp.where(independent, second, -np.inf))
+        return Modes(dag, best, with_edge, without_edge, self.tested, firm, restarts, runner_up)
 
     def shares(self) -> tuple[EdgeValues, EdgeValues]:
         """Generous guesses at the probability that each edge is present, and that it is absent."""
@@ -137,24 +135,29 @@ class Rivals(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ModeSearch:
-    """The searches of one run, which has so many `groups` of chains."""
+    """The searches of one run, which has so many `groups` of chains.
+
+    Attributes:
+        anneal: Warms up new chains on the candidates of some searches alone, and returns the last
+            DAGs of the best groups. Only the host has the room for that.
+    """
 
     scorer: BulkScorer
     search: Searcher
     groups: int
     tolerance: float
+    anneal: Callable[["ModeSearch", Findings, SearchNoise], Bool[Any, "dags n n"]] | None = None
 
     @functools.cached_property
     def hints(self) -> EdgeFlags:
         """The edges with which every second independent search begins."""
         return hinted_edges(self.scorer)
 
-    def first(self, uniforms: SearchNoise) -> tuple[Modes, Findings]:
+    def first(self, uniforms: SearchNoise) -> Findings:
         """Independent searches, before there are any draws."""
         count = min(self.groups // 2, SEARCHES)
         origins = fresh_origins(self.scorer, self.hints, uniforms[:count])
-        found = self.search(origins, self.hints & False, _DESCENTS)
-        return Modes.unknown(self.scorer.required).given(found, True), found
+        return self.search(origins, self.hints & False, _DESCENTS)
 
     def onward(
         self,
@@ -186,6 +189,10 @@ class ModeSearch:
             descents = xp.where(final, _DESCENTS, _DESCENTS // 2)
             descents = xp.where(number > 0, _DESCENTS * (1 + modes.restarts // SEARCHES), descents)
             found = self.search(origins, novel, descents)
+            if self.anneal and number > 0 and not modes.given(found, True).confirmed and allowed():
+                found = self._improved(
+                    found, self.anneal(self, found, shifted), novel, shifted[::-1]
+                )
             modes, better = modes.given(found, number > 0), found.rival_score > scores
             rivals = xp.where(better[:, None, None], found.rival, rivals)
             again = ~modes.confirmed & (modes.restarts < _MOST_RESTARTS) & allowed()
@@ -223,8 +230,22 @@ class ModeSearch:
 
     def misses_large_sets(self, modes: Modes, shares: EdgeValues) -> Bool[Any, ""]:
         """Whether draws with those `shares` lack large sets that rival those of the best DAG."""
-        arguments = self.scorer, modes.dag, self._all_but_absent(shares)
+        arguments = self.scorer, modes.dag, self._all_but_absent(shares), _RIVAL_AT_THE_END
         return has_large_rival(*arguments) | saturable(*arguments).any()
+
+    def _improved(
+        self, found: Findings, dags: Bool[Any, "dags n n"], novel: EdgeFlags, uniforms: SearchNoise
+    ) -> Findings:
+        """The best of the searches gives way to a better one from `dags`, which derive from them.
+
+        In a large graph every search goes wrong somewhere, and only chains put the good parts
+        together. Their result must therefore be confirmed by other chains on other candidates.
+        """
+        onward = self.search(origins_at(dags, uniforms[: len(dags)]), novel, _DESCENTS)
+        both = jax.tree.map(lambda *parts: np.concatenate(parts), found, onward)
+        kept = np.arange(len(found.log_score))
+        kept[found.log_score.argmax()] = both.log_score.argmax()
+        return jax.tree.map(lambda field: field[kept], both)
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3

@@ -19,6 +19,7 @@ from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.tempering import WARM_UP_CHUNKS
 from jaxdag._inference.engine.widening import Widening
 from jaxdag._inference.kernels.sampler import BaseSampler
+from jaxdag._inference.search.orders import Findings
 from jaxdag._spaces.candidates import (
     OUTSIDE_TOLERANCES,
     Demand,
@@ -117,9 +118,13 @@ class Reviewer:
     search: ModeSearch
 
     def first_plan(self, uniforms: SearchNoise) -> RoundPlan:
-        """Half of the groups start where independent searches end, and the rest at random."""
-        xp, groups = namespace(uniforms), np.arange(self.search.groups)
-        modes, found = self.search.first(uniforms)
+        """The plan of a run's first round."""
+        return self.plan_from(self.search.first(uniforms))
+
+    def plan_from(self, found: Findings) -> RoundPlan:
+        """Half of the groups start where independent searches have ended, and the rest at random."""
+        xp, groups = namespace(found), np.arange(self.search.groups)
+        modes = Modes.unknown(self.selector.scorer.required).given(found, True)
         good = _replacing_poor(found.log_score, modes.margin)
         dags, toggled = found.dag[good], 1 / (1 + xp.exp(xp.minimum(-found.gains, 50)))
         fitting = found.ranks[:, :, None] < found.ranks[:, None]

@@ -37,6 +37,7 @@ class Run(NamedTuple):
         offset: What turns the trace's scores into log scores.
         spread: That of the tables.
         outside: As in a `Verdict`, like `unexplored`.
+        large_sets: Whether the draws lack large parent sets that carry weight.
         best_known: The best log score that a search has found.
     """
 
@@ -48,6 +49,7 @@ class Run(NamedTuple):
     sweeps: Int[Any, ""]
     outside: Float[Any, "n n"]
     unexplored: Bool[Any, ""] = np.False_
+    large_sets: Bool[Any, ""] = np.False_
     best_known: Float[Any, ""] = np.float64(-np.inf)
 
 
@@ -119,8 +121,8 @@ def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, numbe
         return (number + 1, plan), run, again
 
     (_, plan), run = driver.control.repeat(one_round, (np.int32(number), plan))
-    missed = reviewer.search.misses_large_sets(plan.modes, run.codebook.matrix(run.trace.shares()))
-    return run._replace(unexplored=run.unexplored | missed)
+    shares = run.codebook.matrix(run.trace.shares())
+    return run._replace(large_sets=reviewer.search.misses_large_sets(plan.modes, shares))
 
 
 def _outcome(tables: WeightTables, state: RoundState, outside: Float[Any, "n n"]) -> Run:

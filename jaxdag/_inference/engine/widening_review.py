@@ -74,10 +74,9 @@ class WideningReviewer(Reviewer):
                 plan = RoundPlan(selection, modes, self._outset(stage, dags, held))
                 return plan, Verdict(outside, unexplored, np.True_)
         larger = None
-        if self.selector.most_entries >= MOST_SETS:
+        if self.selector.most_entries >= MOST_SETS and stage.allowed():
             pilot = Pilot(plan.selection, tables.codebook, state.trace, outside, bool(unexplored))
             rng = as_generator(self.key, "more anchors")
             larger = widening.enlarged(pilot, self.scorer, self.selector.tolerance, rng)
-        again = np.bool_(larger is not None and stage.allowed())
-        plan = plan._replace(modes=modes, widening=larger if again else widening)
-        return plan, Verdict(outside, unexplored, again)
+        plan = plan._replace(modes=modes, widening=larger or widening)
+        return plan, Verdict(outside, unexplored, np.bool_(larger is not None))

@@ -31,16 +31,14 @@ _SATURATED, _SAMPLES = 12, 8
 """The weight of a node's sets of at least so many parents is estimated from so many random ones,
 or from fewer in a large table."""
 
-_CLOSE = 2.5
-"""Large sets matter if their log weight is within this of that of the node's parents."""
-
 
 def has_large_rival(
-    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"]
+    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"], margin: float
 ) -> Bool[Any, ""]:
     """Whether a large set with two or more `lacked` edges could replace a node's parents in `dag`.
 
-    A set with just one such edge is a neighbour of the draws, and is weighed with those.
+    Its log weight must be within `margin` of theirs. A set with just one such edge is a neighbour
+    of the draws, and is weighed with those.
     """
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
     width = min(_MOST_WORK // (n * n * scorer.cost * _DEEPEST), _BEAM, n // 2)
@@ -62,7 +60,7 @@ def has_large_rival(
             weights, bases = weights[nodes[:, None], order], members[nodes[:, None], order // n]
             members = xp.where(np.arange(_DEEPEST) == size, order[..., None] % n, bases)
             novel = lacks[nodes[:, None, None], members].sum(axis=2) >= 2
-            rival = (novel & (weights > present[:, None] - _CLOSE)).any()
+            rival = (novel & (weights > present[:, None] - margin)).any()
             live = first_distinct(members, width) & (weights > -np.inf)
             return members, live, found | (rival & (size >= LARGEST_SHORTCUT))
 
@@ -76,7 +74,7 @@ def has_large_rival(
 
 
 def saturable(
-    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"]
+    scorer: BulkScorer, dag: Bool[Any, "n n"], lacked: Bool[Any, "n n"], margin: float
 ) -> Bool[Any, " n"]:
     """Flags the nodes whose saturated sets together could replace their parents in `dag`.
 
@@ -102,7 +100,7 @@ def saturable(
         sets, children = sets.reshape(-1, n), xp.where(live, nodes, -1).repeat(samples)
         weights = scorer.lattices(children, sets, sets[:, :0]).reshape(n, samples)
         log_counts = log_factorials[room] - log_factorials[sizes] - log_factorials[room - sizes]
-        odds = xp.exp(xp.minimum(weights + log_counts - present[:, None], 0) + _CLOSE)
+        odds = xp.exp(xp.minimum(weights + log_counts - present[:, None], 0) + margin)
         return (odds * choices).mean(axis=1) > 1
 
     return control.when(scorer.model.size_weights[_SATURATED] > -np.inf, estimate, none)
