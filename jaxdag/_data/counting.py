@@ -7,7 +7,7 @@ the levels.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,35 +66,51 @@ class Cells(NamedTuple):
 
     def sums_by_column(
         self,
-        term: Callable[[Array], Array],
+        terms: tuple[Callable[[Array], Array], Callable[[Array], Array]],
+        child: Int[Array, " rows"],
         table: Int[Array, "rows columns"],
         weights: Float[Array, " rows"],
         levels: Int[Array, ""],
     ) -> Float[Array, " columns"]:
-        """The sum of `term` of the counts, once one set's cells are refined by each column in turn.
+        """Refine one set's cells by each column in turn, and add up two terms of the counts.
+
+        The first term is of those cells, and the second of their parts within each level of
+        `child`. No column may have more than `levels`.
 
         It passes over the rows once for each level, and counts all columns in that pass. On a CPU
         that is quicker than `refined` for each column, if they have few levels.
         """
         rows, zeros = len(weights), jnp.zeros(table.shape[1], weights.dtype)
-        ordered, order = lax.sort_key_val(self.numbers[0], jnp.arange(rows, dtype=jnp.int32))
-        ordered = jnp.append(ordered, -1)
+        parts = self.numbers[0] * levels + child
+        parts, order = lax.sort_key_val(parts, jnp.arange(rows, dtype=jnp.int32))
+        parts, cells = jnp.append(parts, -1), jnp.append(parts // levels, -1)
 
-        def add_cell(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            first, total = carry
-            cell = jnp.maximum(take(ordered, first), 0)  # Under vmap this also runs past the last.
-            end = lax.while_loop(lambda at: take(ordered, at) == cell, lambda at: at + 1, first)
+        def over_run(numbers: Array, step: Callable[..., Any], first: Array, *sums: Array) -> Any:
+            """Step from row to row, for as long as they have the number of the `first`."""
+            number = jnp.maximum(take(numbers, first), 0)  # Under vmap it also runs past the last.
+            return lax.while_loop(
+                lambda carry: take(numbers, carry[0]) == number,
+                lambda carry: step(*carry),
+                (first, *sums),
+            )
 
-            def add_level(level: Array, total: Array) -> Array:
-                def add_row(at: Array, counts: Array) -> Array:
-                    row = take(order, at)
-                    return counts + jnp.where(take(table, row) == level, take(weights, row), 0)
+        def add_level(level: Array, total: Array) -> Array:
+            def add_row(at: Array, counts: Array) -> tuple[Array, Array]:
+                row = take(order, at)
+                held = take(table, row) == level.astype(table.dtype)
+                return at + 1, counts + jnp.where(held, take(weights, row), 0)
 
-                return total + term(lax.fori_loop(first, end, add_row, zeros))
+            def add_part(first: Array, total: Array, whole: Array) -> tuple[Array, Array, Array]:
+                end, counts = over_run(parts, add_row, first, zeros)
+                return end, total + terms[1](counts), whole + counts
 
-            return end, lax.fori_loop(jnp.zeros_like(levels), levels, add_level, total)
+            def add_cell(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                end, total, counts = over_run(cells, add_part, *carry, zeros)
+                return end, total + terms[0](counts)
 
-        return lax.while_loop(lambda carry: carry[0] < rows, add_cell, (jnp.int32(0), zeros))[1]
+            return lax.while_loop(lambda carry: carry[0] < rows, add_cell, (jnp.int32(0), total))[1]
+
+        return lax.fori_loop(jnp.zeros_like(levels), levels, add_level, zeros)
 
 
 class CellSums:

@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxdag._data.counting import Cells
 from jaxdag._data.dataset import Dataset, Flags, all_categorical
@@ -17,7 +18,7 @@ from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.scores.base import BaseScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.cells import CellScore, Counts
 from jaxdag._support.errors import check_positive
-from jaxdag._support.runtime import as_float
+from jaxdag._support.runtime import as_float, namespace
 
 _FEW_LEVELS = 12
 """Up to this many, a CPU is quicker to count all columns together than to refine by each."""
@@ -50,12 +51,20 @@ class BDeu(BaseScore):
 
 
 class DirichletScore(CellScore):
-    """BDeu, bound to data."""
+    """BDeu, bound to data.
+
+    Attributes:
+        rows: The `columns` by row, if they have few levels. A last column stands for padding.
+    """
 
     ess: Float[Array, ""]
+    rows: Int[Any, "rows n+1"] = eqx.field(init=False)
 
     equivalent: ClassVar[bool] = True
     saturates: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self.rows = namespace(self.columns).pad(self.columns.T.astype(np.int8), [(0, 0), (0, 1)])
 
     def of_counts(self, node: Node, parents: Counts, family: Counts, log_cells: Array) -> Array:
         log_prior = jnp.log(self.ess) - log_cells
@@ -73,17 +82,13 @@ class DirichletScore(CellScore):
     def _counted_together(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
         """`extensions`, by `Cells.sums_by_column`."""
         cells, log_cells = self._cells_of(base)
-        table = jnp.pad(self.columns.T, [(0, 0), (0, 1)])  # The last column stands for padding.
         log_cells += jnp.append(jnp.log(self.levels.astype(log_cells.dtype)), 0)
-
-        def evidence(inputs: tuple[Array, Array]) -> Float[Array, " n+1"]:
-            term, split = _terms(jnp.log(self.ess) - log_cells - inputs[1]), inputs[0][None]
-            return Cells(split, cells.bound).sums_by_column(term, table, self.weights, most)
-
-        most = self.levels.max()
-        both = jnp.vstack([self._refined(cells, node).numbers, cells.numbers])
-        family, parents = lax.map(evidence, (both, jnp.array([self.log_levels(node), 0])))
-        return (family - parents)[extras]
+        log_prior, most = jnp.log(self.ess) - log_cells, self.levels.max().astype(jnp.int32)
+        of_parents, of_family = _terms(log_prior), _terms(log_prior - self.log_levels(node))
+        terms = (lambda counts: -of_parents(counts), of_family)
+        return cells.sums_by_column(terms, self.columns[node], self.rows, self.weights, most)[
+            extras
+        ]
 
 
 def _evidence(counts: Counts, log_prior: Float[Array, " sets"]) -> Float[Array, " sets"]:
