@@ -13,6 +13,25 @@ QUICK_COMPILATION = [
 ]
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--accelerator-form",
+        action="store_true",
+        help="run the loops that are shaped for an accelerator, on whatever device there is",
+    )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _form(pytestconfig):
+    from jaxdag._support import runtime  # JAX must be imported after its flags are set.
+
+    with pytest.MonkeyPatch.context() as patch:
+        if pytestconfig.getoption("accelerator_form"):
+            runtime.ACCELERATED.set_global(True)
+            patch.setattr(runtime, "is_accelerator", lambda device: True)
+        yield
+
+
 def pytest_configure(config):
     """Each worker keeps to its own share of the cores. XLA's threads would otherwise collide.
 

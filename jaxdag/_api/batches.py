@@ -27,18 +27,23 @@ from jaxdag._model.weights import FamilyWeights
 from jaxdag._results.posterior import Posterior
 from jaxdag._spaces.candidates import default_entries
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT
+from jaxdag._support.compiling import executable, memory_needed
 from jaxdag._support.devices import Workers
 from jaxdag._support.errors import InputError
+from jaxdag._support.forms import map_jobs
 from jaxdag._support.keys import THREEFRY, words_of
-from jaxdag._support.runtime import Filtered, batch_cost, map_jobs, memory
+from jaxdag._support.runtime import Filtered, is_accelerator, memory, running_on
 
 _CPU_BATCH, _CPU_TURNS = 4, 4
 """A core runs a batch's problems in turn. Several small batches keep all cores busy."""
 
 _MOST_BATCH = 256
 
-_ENTRY_BYTES = 200
-"""What a table entry takes, with its subset sums."""
+_PROBLEM_BYTES, _ENTRY_BYTES = 2**29, 200
+"""A first guess at what a problem takes on an accelerator, and each entry of its tables."""
+
+_USABLE = 0.85
+"""The share of a device's memory that a batch may take."""
 
 Item = tuple[FamilyWeights, UInt32[Any, "*problems 2"]]
 
@@ -75,8 +80,8 @@ class Batches:
         entries = default_entries(scorer.n, cost, share=0.5)
         self._shared = _Shared(Filtered(sampler), entries, tolerance, max_sweeps)
         self.settings = {"method": sampler, "tolerance": tolerance, "max_sweeps": max_sweeps}
-        self._size, self._compiled = batch_size(entries, cost, device), False
-        self.chunk = workers.count * self._size * (_CPU_TURNS if device.platform == "cpu" else 1)
+        self._size, self._compiled = batch_size(entries, device), False
+        self.chunk = workers.count * self._size * (1 if is_accelerator(device) else _CPU_TURNS)
 
     def fit(self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]) -> Iterator[Posterior]:
         """Each one's result depends on its key alone, and not on the others."""
@@ -94,12 +99,41 @@ class Batches:
     def _run(self, shared: _Shared, items: list[Item]) -> list[Run]:
         if not items:
             return []
-        if not self._compiled:
-            self._size, self._compiled = min(self._size, self._workers.batch_size(len(items))), True
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
-        with jax.enable_x64(True), jax.default_device(self._workers.device):
-            runs = self._workers.map(_fit_all, shared, stacked, self._size)
+        with jax.enable_x64(True), running_on(self._workers.device):
+            if not self._compiled:
+                self._size = min(self._size, self._workers.batch_size(len(items)))
+            runs = self._mapped(shared, stacked)
         return [jax.tree.map(operator.itemgetter(index), runs) for index in range(len(items))]
+
+    def _mapped(self, shared: _Shared, stacked: Item) -> Run:
+        """The batch shrinks to what the compiler says will fit, and halves if memory runs out."""
+        while True:
+            try:
+                if not self._compiled and (share := self._share_that_fits(shared, stacked)) < 1:
+                    self._size = max(int(share * self._size), 1)
+                    continue
+                self._compiled = True
+                return self._workers.map(_fit_all, shared, stacked, self._size)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if self._size == 1:
+                    raise InputError(
+                        "Even one data set does not fit the device's memory. Give a sampler with "
+                        'fewer groups, or devices=jax.devices("cpu"), or call fit for each case.'
+                    ) from error
+                self._size //= 2
+
+    def _share_that_fits(self, shared: _Shared, stacked: Item) -> float:
+        """A CPU runs a batch's problems in turn, so a smaller one would save it nothing."""
+        device = self._workers.device
+        if self._size == 1 or not is_accelerator(device):
+            return 1
+        batch = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((self._size, *leaf.shape[1:]), leaf.dtype), stacked
+        )
+        return _USABLE * memory(device) / memory_needed(executable(_fit_all, device, shared, batch))
 
     def _checked(self, problem: Problem) -> FamilyWeights:
         if not eqx.tree_equal(jax.tree.map(np.shape, model := _model(problem)), self._shapes):
@@ -110,12 +144,11 @@ class Batches:
         return model
 
 
-def batch_size(entries: int, cost: int, device: Any) -> int:
-    """On an accelerator, as many problems as half of its memory holds, with their scoring."""
-    if device.platform == "cpu":
+def batch_size(entries: int, device: Any) -> int:
+    """How many problems a worker is given at first."""
+    if not is_accelerator(device):
         return _CPU_BATCH
-    one = _ENTRY_BYTES * entries + 64 * min(entries * cost, batch_cost(device))
-    return int(np.clip(memory(device) // 2 // one, 1, _MOST_BATCH))
+    return int(np.clip(memory(device) // (_PROBLEM_BYTES + _ENTRY_BYTES * entries), 1, _MOST_BATCH))
 
 
 def _fit_all(shared: _Shared, items: Item) -> Run:

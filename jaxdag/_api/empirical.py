@@ -33,9 +33,10 @@ from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces.scorer import MOST_CANDIDATES
 from jaxdag._support.errors import ConvergenceWarning, InputError, as_list, check_choice, warn
+from jaxdag._support.forms import map_jobs
 from jaxdag._support.keys import Key, as_key
 from jaxdag._support.progress import progress_bar
-from jaxdag._support.runtime import float64, is_traced, map_jobs
+from jaxdag._support.runtime import float64, is_traced
 
 Point = Float[Array, " hyperparameters"]
 Objective = Callable[[Point, PyTree], Float[Array, ""]]

@@ -34,7 +34,7 @@ from jaxdag._support.errors import check_choice, check_positive, warn
 from jaxdag._support.files import PathLike
 from jaxdag._support.keys import Key, as_generator, as_key
 from jaxdag._support.progress import Progress, progress_bar
-from jaxdag._support.runtime import to_device
+from jaxdag._support.runtime import running_on, to_device
 
 SAMPLERS: dict[str, BaseSampler] = {
     "levels": Levels(),
@@ -119,18 +119,11 @@ def fit(
     tolerance, clock = float(tolerance), Clock(max_seconds, workers)
     if not isinstance(method, BaseSampler):
         check_choice("method", method, METHODS)
-    problem = prepare(
-        data,
-        score,
-        prior,
-        weights,
-        interventions,
-        max_parents=max_parents,
-        forbidden=forbidden,
-        required=required,
-        tiers=tiers,
-        space=space,
-    )
+    knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
+    with running_on(workers.device):
+        problem = prepare(
+            data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
+        )
     if method == "auto":
         method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
     sampler = method if isinstance(method, BaseSampler) else SAMPLERS.get(method)
@@ -139,7 +132,7 @@ def fit(
     settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
     store = Checkpoint(checkpoint, identity, workers)
     workers.check_same(tolerance, "their tolerance")
-    with progress_bar(progress) as report, clock:
+    with progress_bar(progress) as report, clock, running_on(workers.device):
         if sampler is None:
             return _solve(problem, key, settings, clock, report)
         run = HostDriver(

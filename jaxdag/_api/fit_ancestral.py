@@ -27,6 +27,7 @@ from jaxdag._support.errors import (
     listed,
     warn,
 )
+from jaxdag._support.installation import check_installation
 from jaxdag._support.keys import Key, as_generator
 from jaxdag._support.progress import progress_bar
 
@@ -68,6 +69,7 @@ def fit_ancestral(
     """
     check_choice("method", method, METHODS)
     check_count("bootstrap", bootstrap, least=0)
+    check_installation()
     rng, dataset = as_generator(key, "ancestral"), as_dataset(data, weights)
     names, sample = dataset.names, as_sample(dataset, model, bins, keep_codes=method != "auto")
     if bootstrap:

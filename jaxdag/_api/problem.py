@@ -23,6 +23,7 @@ from jaxdag._results.fitted_model import FittedModel
 from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._support.archive import Record
 from jaxdag._support.errors import DataWarning, InputError, listed, warn
+from jaxdag._support.installation import check_installation
 from jaxdag._support.keys import Key
 from jaxdag._support.runtime import float64
 
@@ -75,6 +76,7 @@ def prepare(
     **knowledge: Any,
 ) -> Problem:
     """Check the arguments that `fit` shares with the other entry points."""
+    check_installation()
     if isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".jkl":
         data = read_jkl(data)
     if isinstance(data, ScoreTable):

@@ -39,6 +39,7 @@ from jaxdag._support.errors import (
     warn,
 )
 from jaxdag._support.files import PathLike
+from jaxdag._support.installation import check_installation
 from jaxdag._support.keys import Key, as_key, subkey
 from jaxdag._support.progress import progress_bar
 
@@ -88,6 +89,7 @@ def study(
     Warns:
         ConvergenceWarning: If some cases have not converged.
     """
+    check_installation()
     check_choice("comparison", by, BY)
     check_positive("tolerance", tolerance)
     check_count("max_sweeps", max_sweeps, least=0)

@@ -16,6 +16,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Real
 
+from jaxdag._support.forms import accelerated, by_platform, map_jobs, summable
 from jaxdag._support.runtime import IN_BOUNDS, float64, on_device, parallel_map, take
 
 _DIGIT_BITS = 2
@@ -60,7 +61,7 @@ class Cells(NamedTuple):
 
     def counts(self, weights: Real[Array, " rows"]) -> Real[Array, "sets rows"]:
         """The total weight of the rows in each cell, by its number."""
-        weights = jnp.broadcast_to(weights, self.numbers.shape).ravel()
+        weights = jnp.broadcast_to(summable(weights), self.numbers.shape).ravel()
         counts = jnp.zeros_like(weights).at[_flat(self.numbers).ravel()].add(weights, **IN_BOUNDS)
         return counts.reshape(self.numbers.shape)
 
@@ -158,20 +159,32 @@ def _sums(
 ) -> Float[Array, "batch k"]:
     zeros = jnp.zeros_like(term(weights[:_CHUNK], options[0]))
 
-    def add_set(index: Array, sums: Array) -> Array:
+    def of_set(size: Array, members: Int[Array, " width"], option: Array) -> Float[Array, " k"]:
         def refine(place: Array, cells: Cells) -> Cells:
-            column = sets[index, place]
-            return cells.refined(take(columns, column), levels[column])
+            column = jnp.maximum(members[place], 0)
+            return cells.refined(
+                take(columns, column), jnp.where(members[place] < 0, 1, levels[column])
+            )
 
         def add_chunk(chunk: Array, total: Array) -> Array:
-            return total + term(take(counts, chunk), options[index])
+            return total + term(take(counts.reshape(-1, _CHUNK), chunk), option)
 
-        cells = lax.fori_loop(0, (sets[index] >= 0).sum(), refine, Cells.unsplit(len(weights)))
-        counts = cells.counts(weights).reshape(-1, _CHUNK)
-        total = lax.fori_loop(jnp.int32(0), -(-cells.bound // _CHUNK), add_chunk, zeros)
-        return sums.at[index].set(total.sum(axis=0))
+        cells = lax.fori_loop(0, size, refine, Cells.unsplit(len(weights)))
+        counts = cells.counts(weights)[0]
+        if accelerated():
+            return term(counts, option).sum(axis=0)
+        return lax.fori_loop(jnp.int32(0), -(-cells.bound // _CHUNK), add_chunk, zeros).sum(axis=0)
 
-    return lax.fori_loop(jnp.int32(0), count, add_set, jnp.zeros((len(sets), zeros.shape[1])))
+    def add_set(index: Array, sums: Array) -> Array:
+        return sums.at[index].set(of_set(sizes[index], sets[index], options[index]))
+
+    def of_all() -> Float[Array, "batch k"]:
+        if accelerated():
+            return map_jobs(lambda job: of_set(sizes.max(), *job), (sets, options), len(weights))
+        return lax.fori_loop(jnp.int32(0), count, add_set, jnp.zeros((len(sets), zeros.shape[1])))
+
+    sizes = (sets >= 0).sum(axis=1)
+    return by_platform(of_all)
 
 
 def rounded_up(size: int, least: int) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxdag._support.runtime import fixed_point, namespace
+from jaxdag._support.forms import fixed_point
+from jaxdag._support.runtime import namespace
 
 ParentLists = Int[Array, "n width"]
 Relation = Bool[Array, "n n"]

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdag._support.runtime import finite_or_zero, materialise, take
+from jaxdag._support.forms import few_steps, materialise
+from jaxdag._support.runtime import finite_or_zero, take
 
 FlatTable = Float[Array, " entries"]
 Stages = Float[Array, "bits entries"]
@@ -131,16 +132,15 @@ def draw_subset(
     constraint is dropped, so the result always lies in `within` and has a weight above zero.
     """
 
-    def decide(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def decide(stage: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         outer, inner, barred, uniform = carry
-        stage = bits - 1 - done
         bit = 1 << stage
 
         def read(mask: SubsetMasks, used: Array | bool) -> Array:
             # An entry that is not needed is read from position 0, which is in the cache and is 0.
             return take(probabilities, (stage, jnp.where(used & (mask & bit > 0), start + mask, 0)))
 
-        p, q = materialise(lambda: (read(outer, True), read(inner, barred > 0)), done)
+        p, q = materialise(lambda: (read(outer, True), read(inner, barred > 0)), stage)
         keep, skip = jnp.maximum(p - barred * q, 0), jnp.maximum(1 - p - barred * (1 - q), 0)
         probability = jnp.where(keep + skip > 0, keep / (keep + skip), p)
         kept = uniform < probability
@@ -155,5 +155,5 @@ def draw_subset(
             jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).epsneg),
         )
 
-    carry = within, not_within, barred, uniform.astype(probabilities.dtype)
-    return lax.fori_loop(jnp.int32(0), bits, decide, carry)[0]
+    carry: tuple[Array, ...] = within, not_within, barred, uniform.astype(probabilities.dtype)
+    return few_steps(bits, len(probabilities), decide, carry)[0]

@@ -39,8 +39,9 @@ def has_weight(logs: Inexact[Array, "*shape"]) -> Bool[Array, "*shape"]:
     return logs.real > -jnp.inf
 
 
-def relative(logs: Inexact[Array, "options chains"]) -> Float[Array, "options chains"]:
+def relative(logs: Inexact[Array, "... options chains"]) -> Float[Array, "... options chains"]:
     """As ordinary numbers, less a constant for each chain that keeps the largest accurate."""
     if not jnp.iscomplexobj(logs):
         return logs
-    return logs.real + (logs.imag - jnp.where(has_weight(logs), logs.imag, -jnp.inf).max(axis=0))
+    top = jnp.where(has_weight(logs), logs.imag, -jnp.inf).max(axis=-2, keepdims=True)
+    return logs.real + (logs.imag - top)

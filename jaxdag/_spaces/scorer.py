@@ -25,14 +25,8 @@ from jaxdag._model.weights import FamilyWeights
 from jaxdag._support.compiling import compiled
 from jaxdag._support.control import EAGER, TRACED, Control
 from jaxdag._support.errors import InputError
-from jaxdag._support.runtime import (
-    batch_cost,
-    current_device,
-    float64,
-    map_jobs,
-    on_device,
-    parallel_map,
-)
+from jaxdag._support.forms import accelerated, batch_cost, by_platform, map_jobs
+from jaxdag._support.runtime import current_device, float64, on_device, parallel_map, running_on
 
 MOST_CANDIDATES = 20
 """No table has more bits than this."""
@@ -101,16 +95,20 @@ class TracedScorer(BulkScorer):
 
     def extensions(self, nodes: JobNodes, bases: JobLists) -> Float[Any, "jobs n"]:
         """Most jobs are padding, so the loop ends after the last real one."""
-        order, size = jnp.argsort(nodes < 0), min(_batch_size(self.n * self.cost, 32), len(nodes))
-        bases = compacted(bases, min(bases.shape[1], SLOTS))
+        order, bases = jnp.argsort(nodes < 0), compacted(bases, min(bases.shape[1], SLOTS))
 
-        def score(batch: Array, weights: Array) -> Array:
-            jobs = lax.dynamic_slice_in_dim(order, batch * size, size)
-            rows = _extensions(self.model, nodes[jobs], bases[jobs])
-            return weights.at[jobs].set(jnp.where(nodes[jobs, None] < 0, -jnp.inf, rows))
+        def in_batches() -> Array:
+            size = min(_batch_size(self.n * self.cost, 32), len(nodes))
 
-        skipped = jnp.full((len(nodes), self.n), -jnp.inf, float)
-        return TRACED.fori_loop(-(-(nodes >= 0).sum() // size), score, skipped)
+            def score(batch: Array, weights: Array) -> Array:
+                jobs = lax.dynamic_slice_in_dim(order, batch * size, size)
+                rows = _extensions(self.model, nodes[jobs], bases[jobs])
+                return weights.at[jobs].set(jnp.where(nodes[jobs, None] < 0, -jnp.inf, rows))
+
+            skipped = jnp.full((len(nodes), self.n), -jnp.inf, float)
+            return TRACED.fori_loop(-(-(nodes >= 0).sum() // size), score, skipped)
+
+        return by_platform(in_batches)
 
 
 class Scorer(BulkScorer):
@@ -254,7 +252,7 @@ class Scorer(BulkScorer):
         def families_at(rows: np.ndarray, columns: np.ndarray) -> Families:
             return nodes[rows], members(rows, columns)
 
-        with float64():
+        with float64(), running_on(current_device()):
             size = min(_batch_size(sets * model.score.cost), most)
             parallel_map(run_batch, range(0, len(live), size))
         self.model.score.add_host_part(weights, families_at)
@@ -269,9 +267,10 @@ class Scorer(BulkScorer):
 
 def _batch_size(cost: int, most_on_cpu: int = 2**12) -> int:
     """How many jobs of that cost make a call worth its overhead, within the memory."""
-    if (device := current_device()).platform == "cpu":  # It runs them in turn, in the room of one.
-        return int(np.clip(_LATTICE_COST // 2 // cost, 8, most_on_cpu))
-    return int(np.clip(batch_cost(device) // cost, 1, 2**12))
+    if accelerated():
+        return int(np.clip(batch_cost() // cost, 1, 2**12))
+    # A CPU runs them in turn, in the room of one.
+    return int(np.clip(_LATTICE_COST // 2 // cost, 8, most_on_cpu))
 
 
 def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:

@@ -5,12 +5,12 @@ so the number of nodes is unlimited. Most questions are in terms of *ranks*: eac
 positive integer, a set's rank is the largest among its members, and the empty set has rank 0.
 Orders, partitions and levels are all ranks.
 
-Queries take many chains at once, on the last axis. Arrays are padded and loops stop at each
-node's count, so a hub slows no other node, and new candidates need no new compilation.
+Queries take many chains at once, on the last axis. Arrays are padded, so new candidates need no new
+compilation. Loops over candidates and children come from `forms`, so a hub slows no other node.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,11 +18,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxdag._spaces import colouring
 from jaxdag._spaces.lattice import draw_subset
 from jaxdag._spaces.precision import has_weight, rounded
-from jaxdag._support.runtime import fixed_point, materialise, namespace, take
+from jaxdag._support.forms import accelerated, add_ranges, few_steps, fixed_point, fold, materialise
+from jaxdag._support.runtime import namespace, take
 
-T = TypeVar("T")
 Ranks = Int[Array, "n chains"]
 Parents = Int[Array, "n chains"]
 Blocks = Int[Array, "n chains"]
@@ -55,6 +56,7 @@ class Space(eqx.Module):
         _containing: The sums over the subsets that hold each bit. Only `share` needs any rows.
         _uses: The `(node, bit)` places at which a node is a candidate, grouped by that candidate.
         _first_use: Where each candidate's group of uses begins.
+        _colours: Sets of nodes that share no factor, from `colouring`.
     """
 
     _candidates: Int[Array, "n width"]
@@ -69,6 +71,7 @@ class Space(eqx.Module):
     _containing: Inexact[Array, "_ entries"]
     _uses: Int[Array, "n*width 2"]
     _first_use: Int[Array, " n+1"]
+    _colours: Int[Array, "colours size"]
 
     has_blocks: ClassVar[bool] = False
     """Whether a node has several blocks of sets, as in a `WideSpace`."""
@@ -120,10 +123,10 @@ class Space(eqx.Module):
     def nth_member(self, node: SetNodes, masks: Masks, index: Masks) -> tuple[SetNodes, Masks]:
         """Movable member number `index` of each mask, and its bit. That is 0 if there is none."""
 
-        def skip(done: Array, masks: Masks) -> Masks:
-            return jnp.where(done < index, masks & (masks - 1), masks)
+        def skip(left: Array, masks: Masks) -> Masks:
+            return jnp.where(left < index, masks & (masks - 1), masks)
 
-        masks = lax.fori_loop(jnp.int32(0), index.max(), skip, self.movable(node, masks))
+        masks = few_steps(index.max(), len(self._keep), skip, self.movable(node, masks))
         bit = masks & -masks
         position = jnp.where(bit > 0, lax.population_count(self.movable(node, bit - 1)), 0)
         return jnp.maximum(take(self._candidates, (node, position)), 0), bit
@@ -149,9 +152,8 @@ class Space(eqx.Module):
             return dag | ((parents & bit > 0) & (self.nodes[:, None, None] == member))
 
         numbers = jnp.broadcast_to(self.nodes[:, None], parents.shape)
-        return self._fold_candidates(
-            self.nodes, numbers, include, jnp.zeros((self.n, *parents.shape), bool)
-        )
+        empty = jnp.zeros((self.n, *parents.shape), bool)
+        return self._fold_candidates(self.nodes, numbers, include, empty, jnp.logical_or)
 
     def masks(self, dag: Bool[Array, "n n chains"]) -> Parents:
         """The reverse of `adjacency`. What the space cannot hold is left out."""
@@ -174,7 +176,7 @@ class Space(eqx.Module):
             return masks & ~jnp.where(rank[..., None, :] < bounds, 0, bit[..., None, :])
 
         every = jnp.broadcast_to(self._every(node)[..., None, :], bounds.shape)
-        return self._fold_candidates(node, ranks, exclude, every, lowest)
+        return self._fold_candidates(node, ranks, exclude, every, jnp.bitwise_and, lowest)
 
     def among(self, flags: Bool[Array, "n chains"]) -> Int[Array, "n chains"]:
         """Every node's mask of the candidates that are flagged. A bundle needs all its members."""
@@ -186,9 +188,8 @@ class Space(eqx.Module):
         def include(masks: Array, bit: Array, value: Array) -> Array:
             return masks | jnp.where(test(value), bit, 0)
 
-        return self._fold_candidates(
-            self.nodes, values, include, jnp.zeros(values.shape, jnp.int32)
-        )
+        none = jnp.zeros(values.shape, jnp.int32)
+        return self._fold_candidates(self.nodes, values, include, none, jnp.bitwise_or)
 
     # Weights
 
@@ -211,7 +212,7 @@ class Space(eqx.Module):
         log_rest = rounded(rest - whole)
         plain = log_rest < _LARGEST_REST
 
-        def add(carry: tuple[LogWeights, Masks, Masks]) -> tuple[LogWeights, Masks, Masks]:
+        def add(_: Array, carry: tuple[Array, Masks, Masks]) -> tuple[Array, Masks, Masks]:
             share, within, needed = carry
             first, live = needed & -needed, needed > 0
             bit = jnp.where(live, lax.population_count(first - 1), 0)
@@ -221,7 +222,8 @@ class Space(eqx.Module):
 
         share = jnp.where(plain, jnp.log(1 - jnp.exp(log_rest)), -jnp.inf)
         left = jnp.where(plain | ~has_weight(whole), 0, needed & within)
-        return whole, lax.while_loop(lambda carry: carry[2].any(), add, (share, within, left))[0]
+        count = lax.population_count(left).max()
+        return whole, few_steps(count, len(self._containing), add, (share, within, left))[0]
 
     def log_sums(
         self, node: Int[Array, "*nodes"], ranks: Ranks, bounds: Int[Array, "*nodes bounds chains"]
@@ -230,30 +232,60 @@ class Space(eqx.Module):
         masks = self.below(node, ranks, bounds)
         return materialise(lambda: self._look_up(node, masks, bounds), node.ravel()[0])
 
-    def fold_children(
+    # Moving nodes
+
+    def update_nodes(
+        self, update: Callable[..., Array], ranks: Ranks, *noise: Float[Array, "n chains"]
+    ) -> Ranks:
+        """Give every node in turn the rank `update(ranks, node, *its noise)`.
+
+        That may depend only on the node's factor and on those of its possible children. An
+        accelerator then passes several nodes that share none, along a first axis.
+        """
+
+        def one(ranks: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
+            rank = update(ranks, *inputs)
+            return lax.dynamic_update_index_in_dim(ranks, rank, inputs[0], axis=0), None
+
+        def several(colour: Array, ranks: Ranks) -> Ranks:
+            nodes = take(self._colours, colour)
+            real = jnp.maximum(nodes, 0)
+            new = update(ranks, real, *(take(uniforms, real) for uniforms in noise))
+            return ranks.at[nodes].set(new, mode="drop", wrap_negative_indices=False)
+
+        # The anchors of blocks join nodes that the colouring takes to be unrelated.
+        if not (accelerated() and len(self._colours)) or self.has_blocks:
+            return lax.scan(one, ranks, (self.nodes, *noise))[0]
+        usual = jnp.arange(colouring.COLOURS, dtype=jnp.int32)
+        ranks = lax.scan(lambda ranks, colour: (several(colour, ranks), None), ranks, usual)[0]
+        count = (self._colours[:, 0] >= 0).sum(dtype=jnp.int32)
+        return lax.fori_loop(jnp.int32(len(usual)), count, several, ranks)
+
+    def add_children(
         self,
-        node: Int[Array, ""],
+        node: Int[Array, "*nodes"],
         ranks: Ranks,
         lags: Int[Array, " bounds"],
-        update: Callable[[T, Int[Array, ""], LogSums, LogSums], T],
-        initial: T,
-    ) -> T:
-        """Fold `update(carry, child, sums without, sums with)` over the node's possible children.
+        places: Int[Array, "*nodes places chains"],
+        term: Callable[[Array, Int[Array, ""], LogSums, LogSums], Array],
+        initial: Inexact[Array, "*nodes places chains"],
+    ) -> Inexact[Array, "*nodes places chains"]:
+        """Add `term(places, child, sums without, sums with)` for a node's possible children.
 
         The sums are `log_sums` at the child's rank minus each lag: once as if the node were
-        above every bound, and once as if it were below.
+        above every bound, and once as if it were below. Several nodes must share no child.
         """
         first, last, child_at = self._children(node)
 
-        def visit(use: Array, carry: T) -> T:
-            child, bit = child_at(use)
+        def visit(inputs: tuple[Array, Array], use: Array) -> Array:
+            (node, places), (child, bit) = inputs, child_at(use)
             bounds = take(ranks, child) - lags[:, None]
             masks = self.below(child, ranks, bounds, lowest=node)
             both = masks & ~bit, masks
             sums = materialise(lambda: [self._look_up(child, m, bounds) for m in both], use)
-            return update(carry, child, *sums)
+            return term(places, child, *sums)
 
-        return lax.fori_loop(first, last, visit, initial)
+        return add_ranges(visit, (node, places), (first, last), self.n, initial)
 
     # Draws
 
@@ -292,7 +324,7 @@ class Space(eqx.Module):
         def include(merged: Ranks, bit: Array, value: Ranks) -> Ranks:
             return merge(merged, jnp.where(parents & bit > 0, value, 0))
 
-        return self._fold_candidates(self.nodes, values, include, jnp.zeros_like(values))
+        return self._fold_candidates(self.nodes, values, include, jnp.zeros_like(values), merge)
 
     def _propagate(
         self, parents: Parents, start: Ranks, merge: Callable[..., Array], add: Callable[..., Array]
@@ -309,23 +341,24 @@ class Space(eqx.Module):
         self,
         node: Array,
         values: Array,
-        include: Callable[[T, Array, Array], T],
-        initial: T,
+        include: Callable[[Array, Array, Array], Array],
+        initial: Array,
+        merge: Any,
         skipped: Array | None = None,
-    ) -> T:
-        """Fold `include(carry, bit, value)` over a node's candidates, but for one `skipped`."""
+    ) -> Array:
+        """`fold` of `include(carry, bit, value)` over a node's candidates but one `skipped`."""
 
-        def visit(position: Array, carry: T) -> T:
+        def visit(position: Array, carry: Array) -> Array:
             candidate, bit = (
                 take(array, (node, position)) for array in (self._candidates, self._bits)
             )
             bit = bit if skipped is None else jnp.where(candidate == skipped, 0, bit)
             return include(carry, bit[..., None], take(values, jnp.maximum(candidate, 0)))
 
-        return lax.fori_loop(jnp.int32(0), take(self._counts, node).max(), visit, initial)
+        return fold(take(self._counts, node).max(), self._bits.shape[1], visit, initial, merge)
 
     def _children(
-        self, node: Int[Array, ""]
+        self, node: Int[Array, "*nodes"]
     ) -> tuple[Array, Array, Callable[[Array], tuple[Array, Array]]]:
         """A range, and for each number in it a possible child and the node's bit in its masks."""
 

@@ -14,6 +14,7 @@ from jaxdag._graphs.dag import parent_lists
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces import lattice
 from jaxdag._spaces.codebook import Codebook, Codes
+from jaxdag._spaces.colouring import colouring, colouring_shape
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT, stored
 from jaxdag._spaces.scorer import MOST_CANDIDATES, BulkScorer, TracedScorer
 from jaxdag._spaces.space import Space, uses_of
@@ -78,7 +79,8 @@ class WeightTables(eqx.Module):
         with jax.enable_x64(False) if logs.dtype == np.float32 else float64():
             transforms = _transform(*jax.device_put((logs, self.widths)), bits, queries, dtype)
         fields = book.candidates, book.bits, book.counts, book.full, book.singles, self.starts
-        return jax.device_put([*fields, *transforms, *uses_of(book.candidates)])
+        children = *uses_of(book.candidates), colouring(book.candidates)
+        return jax.device_put([*fields, *transforms, *children])
 
 
 def chain_dtype(spread: float) -> Any:
@@ -185,7 +187,7 @@ def outline(n: int, slots: int, entries: int, queries: Queries) -> Space:
     logs, bits = shaped((entries,), np.float32), min(slots, MOST_CANDIDATES)
     stages = [shaped((k, entries), np.float32) for k in (bits, bits * (queries == "shares"))]
     codebook = [shaped(shape, np.int32) for shape in [(n, slots)] * 2 + [(n,)] * 4]
-    uses = [shaped(shape, np.int32) for shape in [(n * slots, 2), (n + 1,)]]
+    uses = [shaped(shape, np.int32) for shape in [(n * slots, 2), (n + 1,), colouring_shape(n)]]
     return Space(*[*codebook, logs, logs, *stages, *uses])
 
 

@@ -11,7 +11,7 @@ query then works as in a plain `Space`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._spaces.scorer import MOST_CANDIDATES
-from jaxdag._spaces.space import Blocks, LogWeights, Masks, Parents, SetNodes, Space, T, at_node
+from jaxdag._spaces.space import Blocks, LogWeights, Masks, Parents, SetNodes, Space, at_node
+from jaxdag._support.forms import fold
 from jaxdag._support.runtime import take
 
 _ANCHOR_BITS = 31 - MOST_CANDIDATES
@@ -112,26 +113,28 @@ class WideSpace(Space):
         self,
         node: Array,
         values: Array,
-        include: Callable[[T, Array, Array], T],
-        initial: T,
+        include: Callable[[Array, Array, Array], Array],
+        initial: Array,
+        merge: Any,
         skipped: Array | None = None,
-    ) -> T:
+    ) -> Array:
         free = take(self._held.free, node)
         carry = super()._fold_candidates(
             node,
             values,
             lambda carry, bit, value: include(carry, bit & free, value),
             initial,
+            merge,
             skipped,
         )
 
-        def visit(place: Array, carry: T) -> T:
+        def visit(place: Array, carry: Array) -> Array:
             member = take(self._held.members, (place, node))
             counts = (member >= 0) & (skipped is None or member != skipped)
             bit = jnp.where(counts, _anchor_bit(place), 0)
             return include(carry, bit, at_node(values, jnp.maximum(member, 0)))
 
-        return lax.fori_loop(jnp.int32(0), take(self._held.sizes, node).max(), visit, carry)
+        return fold(take(self._held.sizes, node).max(), len(self._anchors), visit, carry, merge)
 
     def _children(
         self, node: Int[Array, ""]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdag._support.runtime import in_this_context
+from jaxdag._support.runtime import ACCELERATED, current_device, in_this_context, running_on
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
@@ -26,19 +26,31 @@ if not _JOINS_LOOPS:
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 
 
-@functools.cache
 def compiled(function: Callable[..., Any], donated: int | tuple[int, ...] = ()) -> Any:
     """`jax.jit`, for a function that no other computation calls. Only such a one takes options."""
-    return jax.jit(function, donate_argnums=donated, compiler_options=_options())
+    return _jitted(function, donated, _takes_options())
 
 
-def compile_ahead(function: Callable[..., Any], device: Any, *shapes: PyTree) -> threading.Thread:
-    """Start a thread, after which `compiled(function)` is ready for arrays on that device."""
+@functools.cache
+def _jitted(function: Callable[..., Any], donated: int | tuple[int, ...], tuned: bool) -> Any:
+    return jax.jit(
+        function, donate_argnums=donated, compiler_options=_CPU_OPTIONS if tuned else None
+    )
+
+
+def executable(function: Callable[..., Any], device: Any, *shapes: PyTree) -> Any:
+    """Compile now what `compiled(function)` would for arrays on that device. JAX remembers it."""
     sharding = jax.sharding.make_single_device_sharding(device)
     placed = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
     )
-    work = in_this_context(lambda: compiled(function).lower(*placed).compile())
+    with running_on(device):
+        return compiled(function).lower(*placed).compile()
+
+
+def compile_ahead(function: Callable[..., Any], device: Any, *shapes: PyTree) -> threading.Thread:
+    """Start a thread that makes the `executable`."""
+    work = in_this_context(lambda: executable(function, device, *shapes))
     thread = threading.Thread(target=work, name="jaxdag-compile")
     thread.start()
     return thread
@@ -50,7 +62,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     JAX 0.10 otherwise dispatches each operation on a CPU by itself, which takes longer than a small
     one does. Only a `compiled` function may call this.
     """
-    if _JOINS_LOOPS or not _options():
+    for_a_cpu = ACCELERATED.value is False and _takes_options()
+    if _JOINS_LOOPS or not for_a_cpu:
         return function(*arguments)
     from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may drop it.
 
@@ -66,13 +79,21 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return set_xla_metadata(reading_all(*arguments), xla_cpu_small_call="true", inlineable="false")
 
 
+def _takes_options() -> bool:
+    return current_device().platform == "cpu" and _knows_options()
+
+
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _knows_options() -> bool:
     """They are only hints, so an XLA that no longer knows them does without."""
-    if jax.default_backend() != "cpu":
-        return None
     try:
         jax.jit(lambda x: x).lower(np.int32(0)).compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
+        return False
+    return True
+
+
+def memory_needed(program: Any) -> int:
+    """The bytes that an `executable` takes on its device, with its arguments and results."""
+    usage = program.memory_analysis()
+    return usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes

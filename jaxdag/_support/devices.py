@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from jaxdag._support.compiling import compile_ahead, compiled
 from jaxdag._support.errors import InputError
-from jaxdag._support.runtime import current_device, parallel_map, threads
+from jaxdag._support.runtime import current_device, parallel_map, running_on, threads
 
 Devices = Sequence[Any] | Mesh | None
 """JAX devices, or a mesh of them. `None` is JAX's default device."""
@@ -76,8 +76,9 @@ class Workers:
         """Apply `function` to NumPy items, `size` at a time per worker. Results are NumPy too."""
         if self._preparing:
             self._preparing.join()
-        shared, run = self.share(shared), compiled(function)
-        parts = parallel_map(lambda batch: run(shared, self.share(batch)), _split(items, size))
+        with running_on(self.device):
+            shared, run = self.share(shared), compiled(function)
+            parts = parallel_map(lambda batch: run(shared, self.share(batch)), _split(items, size))
         return _joined(parts, _length(items))
 
     def any(self, flags: Sequence[bool]) -> list[bool]:
@@ -107,10 +108,11 @@ class _Sharded(Workers):
         return self._put(tree, PartitionSpec())
 
     def map(self, function: Batched, shared: PyTree, items: PyTree, size: int) -> PyTree:
-        shared, run = self.share(shared), _on_mesh(function, self._mesh)
         batches = _split(items, self.count * size)
         spread = (self._put(batch, PartitionSpec("items")) for batch in batches)
-        parts = jax.block_until_ready([run(shared, batch) for batch in spread])
+        with running_on(self.device):
+            shared, run = self.share(shared), _on_mesh(function, self._mesh)
+            parts = jax.block_until_ready([run(shared, batch) for batch in spread])
         return _joined(jax.tree.map(self._whole, parts), _length(items))
 
     def any(self, flags: Sequence[bool]) -> list[bool]:

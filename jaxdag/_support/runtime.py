@@ -1,4 +1,4 @@
-"""How jaxdag drives JAX: precision, threads, and hints to the compiler.
+"""How jaxdag drives JAX: precision, devices and threads.
 
 Every setting is made with a context manager, which is local to the thread and to the block.
 """
@@ -15,15 +15,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_CACHE_BYTES = 2**24
 _UNKNOWN_BYTES = 2**33
 _WORKER = "jaxdag-worker"
+
+ACCELERATED = jax.make_user_context(default_value=None)
+"""Whether what is traced now is for an accelerator, or None if that is not known."""
 
 LOG_ZERO = -1e30
 """This stands for -inf where that would give NaN, as when it is multiplied by 0."""
@@ -58,38 +59,32 @@ def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
     return array.at[masked].get(**IN_BOUNDS)
 
 
-def fixed_point(relax: Callable[[Array], Array], values: Array) -> Array:
-    """Relax values along a DAG until none changes. Even on a cycle it ends, after a pass a node."""
-
-    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = relax(carry[0])
-        return new, jnp.where((new != carry[0]).any(), carry[1] - 1, 0)
-
-    return lax.while_loop(lambda carry: carry[1] > 0, step, (values, jnp.int32(len(values))))[0]
-
-
-def materialise(compute: Callable[[], T], natural: Int[Array, ""]) -> T:
-    """`compute()`, stored in memory before it is used. `natural` is any traced number >= 0.
-
-    XLA on a CPU fuses an expensive producer into a consumer that broadcasts it, and then
-    repeats the work for every element. JAX 0.10 drops `lax.optimization_barrier` before that
-    pass, but nothing is fused across a branch that the compiler cannot decide.
-    """
-    if jax.__version_info__ >= (0, 12) or current_device().platform != "cpu":
-        return lax.optimization_barrier(compute())
-    run = jax.jit(compute)  # Traces `compute` once for both branches.
-    shapes = jax.eval_shape(run)
-    return lax.cond(natural >= 0, run, lambda: jax.tree.map(jnp.zeros_like, shapes))
-
-
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in double precision, on the host if the accelerator has none."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+    in_place = current_device().platform != "tpu"
+    with jax.enable_x64(True), contextlib.nullcontext() if in_place else running_on(host_device()):
         yield
+
+
+@contextlib.contextmanager
+def running_on(device: Any) -> Iterator[None]:
+    """Compute on a device, and trace only the form of `forms` that is meant for it."""
+    with jax.default_device(device), ACCELERATED(is_accelerator(device)):
+        yield
+
+
+def is_accelerator(device: Any) -> bool:
+    """Whether it is anything but a CPU."""
+    return device.platform != "cpu"
+
+
+def host_device() -> Any:
+    """The CPU, or the current device if JAX_PLATFORMS has ruled the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return current_device()
 
 
 def current_device() -> Any:
@@ -107,32 +102,19 @@ def memory(device: Any) -> int:
     return _UNKNOWN_BYTES
 
 
-def batch_cost(device: Any) -> int:
-    """The size of one batch of scores, in units of 64 bytes. A CPU is quickest within its cache."""
-    return (_CACHE_BYTES if device.platform == "cpu" else memory(device) // 16) // 64
-
-
-def map_jobs(function: Callable[[Any], U], jobs: Any, cost: int) -> U:
-    """`lax.map`: one job at a time on a CPU, and on an accelerator as many as fit a batch."""
-    device, total = current_device(), len(jax.tree.leaves(jobs)[0])
-    if device.platform == "cpu":
-        return lax.map(function, jobs)
-    return lax.map(function, jobs, batch_size=min(max(batch_cost(device) // cost, 1), total))
-
-
 def threads(device: Any) -> int:
     """How many computations are worth running at once: one for each core of a CPU."""
-    if device.platform != "cpu":
+    if is_accelerator(device):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_this_context(function: Callable[..., U]) -> Callable[..., U]:
-    """For another thread: the function with this thread's precision and device."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    """For another thread: the function with this thread's precision, device and form."""
+    x64, device, form = jax.enable_x64.value, jax.default_device.value, ACCELERATED.value
 
     def call(*arguments: Any) -> U:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), ACCELERATED(form):
             return function(*arguments)
 
     return call
@@ -161,7 +143,8 @@ def to_device(array: Any) -> Array:
 
 def on_device(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a compiled function from the host: explicit transfers in, and NumPy arrays out."""
-    return jax.device_get(function(*jax.device_put(arguments)))
+    with running_on(current_device()):
+        return jax.device_get(function(*jax.device_put(arguments)))
 
 
 def is_traced(*values: Any) -> bool:

@@ -18,7 +18,9 @@ from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.weights import FamilyWeights, as_score, impossible_edges
 from jaxdag._spaces.scorer import SLOTS
 from jaxdag._support.errors import InputError, check_count
-from jaxdag._support.runtime import is_traced, map_jobs
+from jaxdag._support.forms import map_jobs
+from jaxdag._support.installation import warn_of_installation
+from jaxdag._support.runtime import is_traced
 
 
 class Model(eqx.Module):
@@ -56,6 +58,7 @@ def model(
         weights: How many observations each row counts as. With 0 a row is padding.
         interventions: A boolean mask like the data, of the values that an experiment set.
     """
+    warn_of_installation()
     values = jnp.asarray(data)
     if values.ndim != 2 or not values.size:
         raise InputError(f"data has the shape {values.shape}. Give (rows, variables), or use vmap.")

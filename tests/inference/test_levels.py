@@ -3,6 +3,7 @@
 Each outcome is the last state of its own chain, so outcomes are independent.
 """
 
+import functools
 import itertools
 
 import jax
@@ -110,11 +111,10 @@ def test_relocation_alone_has_the_tempered_distribution():
     exact, shape = level_target(fair_bge(x), beta=0.6)
     rng, space = np.random.default_rng(0), tables_of(x).space()
     start = np.array(np.unravel_index(rng.choice(len(exact), chains, p=exact), shape), np.int32) + 1
-    state, relocate = start, jax.jit(levels._relocate)
-    for node in [0, 1, 2] * 3:
-        state = relocate(
-            space, state, jnp.full(chains, 0.6), node, *rng.random((2, chains), np.float32)
-        )
+    state, relocated = start, functools.partial(levels._relocated, space, jnp.full(chains, 0.6))
+    relocate = jax.jit(lambda state, noise: space.update_nodes(relocated, state, *noise))
+    for _ in range(3):
+        state = relocate(state, rng.random((2, 3, chains), np.float32))
     assert (state != start).mean() > 0.5
     assert (
         brute.goodness_of_fit(np.ravel_multi_index(tuple(np.array(state) - 1), shape), exact) > 1e-3

@@ -22,8 +22,7 @@ from jaxdag._inference.search import restarts
 from jaxdag._spaces.scorer import TracedScorer
 from jaxdag._spaces.wide_space import WideSpace
 from jaxdag._spaces.wide_tables import build_wide_tables
-from jaxdag._support import runtime as _runtime
-from jaxdag._support.runtime import Filtered
+from jaxdag._support.runtime import ACCELERATED, Filtered
 from tests.helpers import categorical, gaussian, scorer_of, small_tables, tables_of
 
 X, CODES, KEY = gaussian(5, 30, seed=0), categorical([2, 3, 2, 3, 2], 30, seed=0), jax.random.key(0)
@@ -135,7 +134,7 @@ def test_bdeu_counts_in_another_way_on_an_accelerator():
     assert ["stablehlo.sort" in text for text in texts] == [True, False, False]
 
 
-def test_the_pure_layer_lowers_and_gives_the_same_in_an_accelerators_batches(monkeypatch):
+def test_the_pure_layer_lowers_and_gives_the_same_in_an_accelerators_batches():
     def tables(x, codes):
         models = pure.model(x), pure.model(codes)
         return [pure.tables(model, pure.candidates(model, 2)) for model in models]
@@ -152,8 +151,8 @@ def test_the_pure_layer_lowers_and_gives_the_same_in_an_accelerators_batches(mon
         )
 
     expected = jax.jit(lambda: tables(X, CODES))()
-    monkeypatch.setattr(_runtime, "current_device", lambda: accelerator(16))
-    chex.assert_trees_all_close(jax.jit(tables)(X, CODES), expected, atol=1e-3)
+    with ACCELERATED(True):
+        chex.assert_trees_all_close(jax.jit(tables)(X, CODES), expected, atol=1e-3)
     lowers(tables, X, CODES)
     lowers(lambda codes: pure.effects(KEY, pure.model(codes), jnp.eye(5, k=1), levels=3), CODES)
     assert "dot_general" in lowers(everything, X)
@@ -165,8 +164,7 @@ def test_sizes_follow_the_device_and_its_memory():
     assert groups == [16, 256, 512]
     assert chains.sized(jaxdag.Levels(), 500, large).groups == 128
     assert chains.sized(jaxdag.Levels(groups=6), 100, large).groups == 6
-    assert [batch_size(2**18, 1, device) for device in (cpu, small, large)] == [4, 7, 256]
-    assert _runtime.batch_cost(cpu) < _runtime.batch_cost(small) < _runtime.batch_cost(large)
+    assert [batch_size(2**18, device) for device in (cpu, small, large)] == [4, 1, 145]
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from jaxdag._inference.engine.tempering import coupled_step, group_uniforms
 from jaxdag._inference.kernels.sampler import BaseSampler, ChainState
 from jaxdag._spaces.space import Space
 from jaxdag._support.keys import THREEFRY, as_threefry
-from jaxdag._support.runtime import Filtered, memory
+from jaxdag._support.runtime import Filtered, is_accelerator, memory
 
 CHUNK = 32
 """Each group records this many DAGs between two returns to the host."""
@@ -62,7 +62,7 @@ def sized(sampler: BaseSampler, n: int, device: Any) -> BaseSampler:
     if sampler.groups is not None:
         return sampler
     room = memory(device) // (8 * _CHAIN_BYTES * sampler.temperatures)
-    many = min(_MANY_GROUPS, min(room, _GROUP_NODES) // n) if device.platform != "cpu" else 0
+    many = min(_MANY_GROUPS, min(room, _GROUP_NODES) // n) if is_accelerator(device) else 0
     return dataclasses.replace(sampler, groups=max(_FEW_GROUPS, 2 ** many.bit_length() // 2))
 
 

@@ -81,7 +81,7 @@ class Modes(NamedTuple):
 
     @property
     def confirmed(self) -> Bool[Any, ""]:
-        """Whether the best score known, or one close to it, has been reached twice independently."""
+        """Whether two independent searches or runs have come close to the best score known."""
         return self.runner_up >= self.log_score - self.margin
 
     def given(self, found: Findings, independent: Any) -> "Modes":

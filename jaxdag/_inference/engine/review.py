@@ -122,7 +122,7 @@ class Reviewer:
         return self.plan_from(self.search.first(uniforms))
 
     def plan_from(self, found: Findings) -> RoundPlan:
-        """Half of the groups start where independent searches have ended, and the rest at random."""
+        """Half of the groups start where independent searches end, and the rest at random."""
         xp, groups = namespace(found), np.arange(self.search.groups)
         modes = Modes.unknown(self.selector.scorer.required).given(found, True)
         good = _replacing_poor(found.log_score, modes.margin)

@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdag._support.forms import accelerated, by_platform
 from jaxdag._support.runtime import IN_BOUNDS, LOG_ZERO, finite_or_zero, matmul, take
 
 T = TypeVar("T")
@@ -28,7 +29,9 @@ FullSums = Float[Array, "n 2**n"]
 BySet = Float[Array, " 2**n"]
 
 _LOW_BITS = 8
-_LANES = 32
+
+_CPU_LANES, _ACCELERATOR_LANES = 32, 256
+"""So many rows lie side by side."""
 
 
 @jax.jit
@@ -48,6 +51,10 @@ def best_orders(logs: FullSums) -> BySet:
 @jax.jit
 def log_totals(sums: FullSums) -> BySet:
     """`log H` of every set, from `log Z`. It is computed relative to the best order's weight."""
+    return by_platform(lambda: _log_totals(sums))
+
+
+def _log_totals(sums: FullSums) -> BySet:
     grid = _Grid(sums)
     best = grid.rows(best_orders(sums))
     scale = finite_or_zero(best)
@@ -77,6 +84,10 @@ def probabilities(sums: FullSums, logs: BySet) -> tuple[BySet, FullSums]:
 
     These are the derivatives of `log H(all nodes)` by `log H` and by `log Z`.
     """
+    return by_platform(lambda: _probabilities(sums, logs))
+
+
+def _probabilities(sums: FullSums, logs: BySet) -> tuple[BySet, FullSums]:
     grid = _Grid(sums)
     low, scale = grid.low, grid.rows(finite_or_zero(logs))
     logs = grid.rows(jnp.maximum(logs, LOG_ZERO))
@@ -89,7 +100,7 @@ def probabilities(sums: FullSums, logs: BySet) -> tuple[BySet, FullSums]:
             terms = grid.terms(pairs, logs[row], above, take(scale, above.rows).T)
             flows = terms * take(take(closed, above.rows).T * above.signs, low.larger)
             by_set = grid.collect(flows, low.smaller)
-            per_set, per_pair = by_set.sum(axis=1), matmul(flows, jnp.ones(_LANES))
+            per_set, per_pair = by_set.sum(axis=1), matmul(flows, jnp.ones(grid.lanes))
             return jax.tree.map(jnp.add, totals, (per_set, per_pair, matmul(above.sinks, by_set.T)))
 
         start = closed[row], jnp.zeros_like(pairs), jnp.zeros_like(by_node[len(low.sinks) :, 0])
@@ -128,6 +139,7 @@ class _Grid:
 
     def __init__(self, sums: FullSums) -> None:
         bits = min(len(sums), _LOW_BITS)
+        self.lanes = _ACCELERATOR_LANES if accelerated() else _CPU_LANES
         self.sums = jnp.maximum(sums, LOG_ZERO).reshape(len(sums), -1, 2**bits)
         larger, smaller = np.nonzero(np.arange(2**bits) & ~np.arange(2**bits)[:, None] == 0)
         sinks = (larger - smaller) >> np.arange(bits)[:, None] & 1
@@ -158,7 +170,11 @@ class _Grid:
         return low.signs[:, None] * jnp.exp(pairs[:, None] + base - take(scale, low.larger))
 
     def collect(self, terms: Float[Array, "pairs ..."], into: Int[Array, " pairs"]) -> Array:
-        return jnp.zeros((self.sums.shape[2], *terms.shape[1:])).at[into].add(terms, **IN_BOUNDS)
+        """Add up the terms by column. A scatter-add on a GPU would do so in any order."""
+        columns = self.sums.shape[2]
+        if accelerated():
+            return matmul((jnp.arange(columns)[:, None] == into).astype(terms.dtype), terms)
+        return jnp.zeros((columns, *terms.shape[1:])).at[into].add(terms, **IN_BOUNDS)
 
     def solve(self, known: Array, terms: Array, source: Array, target: Array) -> Array:
         """The recurrence within a row. Each pass settles the sets of one more size."""
@@ -176,10 +192,10 @@ class _Grid:
         places = bits - lax.population_count(row & ((1 << bits) - 1))
 
         def step(chunk: Array, carry: T) -> T:
-            which = 1 + chunk * _LANES + jnp.arange(_LANES, dtype=jnp.int32)
+            which = 1 + chunk * self.lanes + jnp.arange(self.lanes, dtype=jnp.int32)
             added = (which >> places) & ~(row >> bits) & 1
             signs = jnp.where(which < count, 2.0 * (added.sum(axis=0) % 2) - 1, 0)
             rows, sinks = row + (added << bits).sum(axis=0, dtype=jnp.int32), added.astype(float)
             return visit(carry, _Above(rows, sinks, matmul(high.T, sinks), signs))
 
-        return lax.fori_loop(jnp.int32(0), (count + _LANES - 2) // _LANES, step, initial)
+        return lax.fori_loop(jnp.int32(0), (count + self.lanes - 2) // self.lanes, step, initial)

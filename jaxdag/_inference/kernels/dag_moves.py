@@ -26,7 +26,7 @@ from jaxdag._inference.kernels.moves import (
 from jaxdag._inference.kernels.sampler import Betas, ChainState
 from jaxdag._spaces.precision import rounded
 from jaxdag._spaces.space import Blocks, Parents, Space, at_node
-from jaxdag._support.runtime import fixed_point
+from jaxdag._support.forms import accelerated, fixed_point
 
 DagMove = Callable[[Space, Parents, Blocks, MoveUniforms], tuple[Parents, Blocks]]
 
@@ -62,7 +62,7 @@ def redraw_run(
     if len(steps) == 1:
         return redraw(space, parents, blocks, uniforms[0])
     first, direction = pick(uniforms[0, 0], n), 2 * pick(uniforms[1, 0], 2) - 1
-    run, bits = (first + direction * steps[:, None]) % n, 1 << steps[:, None]
+    run = (first + direction * steps[:, None]) % n
     places = direction * (space.nodes[:, None] - first) % n
     marks = jnp.where(places < len(steps), 1 << places, 0)
     upstream = space.at(blocks).reach(jnp.where(marks > 0, 0, parents), marks)
@@ -70,15 +70,26 @@ def redraw_run(
     def visit(old: tuple[Parents, Blocks], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
         step, node, for_redraw = inputs
         links = at_node(space.at(old[1]).inherit(old[0], upstream), run)
-
-        def spread(reached: Int[Array, "longest chains"]) -> Int[Array, "longest chains"]:
-            return jnp.where(links & _union(reached) > 0, bits, reached)
-
-        below = _union(fixed_point(spread, jnp.broadcast_to(bits & 1 << step, run.shape)))
+        below = _descendants(links, step)
         new = _redraw_among(space, *old, node, upstream & below == 0, for_redraw)
         return jax.tree.map(functools.partial(jnp.where, step < lengths), new, old), None
 
     return lax.scan(visit, (parents, blocks), (steps, run, uniforms))[0]
+
+
+def _descendants(parents: Int[Array, "k chains"], start: Int[Array, ""]) -> PerChain:
+    """The mask of a node and its descendants, in DAGs of k nodes with masks for parent sets."""
+    bits = 1 << jnp.arange(len(parents), dtype=jnp.int32)[:, None]
+    if accelerated():  # Each squaring doubles the length of the paths that are known.
+        above = parents | bits
+        for _ in range((len(parents) - 2).bit_length()):
+            above = jnp.bitwise_or.reduce(jnp.where(above[:, None] & bits > 0, above, 0), axis=1)
+        return _union(jnp.where(above & 1 << start > 0, bits, 0))
+
+    def spread(reached: Int[Array, "k chains"]) -> Int[Array, "k chains"]:
+        return jnp.where(parents & _union(reached) > 0, bits, reached)
+
+    return _union(fixed_point(spread, jnp.broadcast_to(bits & 1 << start, parents.shape)))
 
 
 def _union(masks: Int[Array, "k chains"]) -> PerChain:

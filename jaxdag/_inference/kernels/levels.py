@@ -16,7 +16,6 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._inference.kernels import dag_moves, moves
@@ -31,7 +30,8 @@ from jaxdag._inference.kernels.sampler import (
 )
 from jaxdag._spaces.precision import has_weight, relative, rounded
 from jaxdag._spaces.space import LogSums, Parents, Ranks, Space
-from jaxdag._support.runtime import materialise, take
+from jaxdag._support.forms import materialise
+from jaxdag._support.runtime import take
 
 _WIDTHS = (3, 12)
 """W: the gap is uniform on 1..W_r. Short gaps keep the levels close; long ones give room."""
@@ -95,11 +95,8 @@ class Levels(BaseSampler):
 
         blocks = moves.change_blocks(space, log_factors, blocks, beta, noise["blocks"])
         held = space.at(blocks)
-
-        def relocate(levels: Ranks, inputs: tuple[Array, ...]) -> tuple[Ranks, None]:
-            return _relocate(held, levels, beta, *inputs), None
-
-        levels = lax.scan(relocate, levels, (space.nodes, for_window, for_level))[0]
+        relocated = functools.partial(_relocated, held, beta)
+        levels = held.update_nodes(relocated, levels, for_window, for_level)
         sums = lagged_sums(held, levels)
         width = take(jnp.asarray(_LAGS[1:]), _choose(_slack_terms(sums), for_width))
         parents = held.draw_between(levels, levels - width, levels, for_parents)
@@ -119,25 +116,25 @@ class Levels(BaseSampler):
         return moves.accept(noise["accept"], moves.reheating(beta, energy, old[1].energy), new, old)
 
 
-def _relocate(
+def _relocated(
     space: Space,
-    levels: Ranks,
     beta: Betas,
-    node: Int[Array, ""],
-    for_window: Float[Array, " chains"],
-    for_level: Float[Array, " chains"],
-) -> Ranks:
-    """Gibbs: redraw one node's level from a window placed at random around it."""
+    levels: Ranks,
+    node: Int[Array, "*nodes"],
+    for_window: Float[Array, "*nodes chains"],
+    for_level: Float[Array, "*nodes chains"],
+) -> Int[Array, "*nodes chains"]:
+    """Gibbs: a node's new level, from a window placed at random around it."""
     current, reach = take(levels, node), _WIDTHS[-1]
     lowest = current - (for_window * _WINDOW).astype(jnp.int32)
-    span = lowest + jnp.arange(-reach, _WINDOW, dtype=jnp.int32)[:, None]
+    span = lowest[..., None, :] + jnp.arange(-reach, _WINDOW, dtype=jnp.int32)[:, None]
     sums = space.log_sums(node, levels, span)
-    lagged = [sums[reach - lag : reach - lag + _WINDOW] for lag in _LAGS]
+    lagged = [sums[..., reach - lag : reach - lag + _WINDOW, :] for lag in _LAGS]
     # A slack is 0 or above 1e-9, so that of this node can multiply the weights and needs no log.
     slack = materialise(lambda: _slack(lagged), node)
     its_sums = jnp.where(slack > 0, lagged[0], -jnp.inf)
 
-    def add_child(total: Array, child: Array, without: LogSums, with_: LogSums) -> Array:
+    def of_child(window: Array, child: Array, without: LogSums, with_: LogSums) -> Array:
         # The child's factor depends only on how many of its bounds the node lies below.
         def factors() -> list[Array]:
             cases = range(len(_LAGS) + 1)
@@ -145,15 +142,16 @@ def _relocate(
 
         factor, *lower_factors = materialise(factors, child)
         for lag, lower in zip(_LAGS, lower_factors, strict=True):
-            factor = jnp.where(span[reach:] < take(levels, child) - lag, lower, factor)
-        return total + factor
+            factor = jnp.where(window < take(levels, child) - lag, lower, factor)
+        return factor
 
-    logs = relative(space.fold_children(node, levels, jnp.asarray(_LAGS), add_child, its_sums))
-    top = materialise(lambda: functools.reduce(jnp.maximum, logs), node)
-    weights = materialise(lambda: slack * jnp.exp(beta * (logs - top)), node)
+    window, lags = span[..., reach:, :], jnp.asarray(_LAGS)
+    logs = relative(space.add_children(node, levels, lags, window, of_child, its_sums))
+    top = materialise(lambda: functools.reduce(jnp.maximum, jnp.unstack(logs, axis=-2)), node)
+    weights = materialise(lambda: slack * jnp.exp(beta * (logs - top[..., None, :])), node)
+    chosen = lowest + _choose(jnp.unstack(weights, axis=-2), for_level)
     # Rounding can leave a level of tiny weight with none, and the window with nothing to choose.
-    level = jnp.where(top > -jnp.inf, lowest + _choose(list(weights), for_level), current)
-    return lax.dynamic_update_index_in_dim(levels, level, node, axis=0)
+    return jnp.where(top > -jnp.inf, chosen, current)
 
 
 def _slack_terms(sums: Sequence[Array]) -> list[Array]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxdag._inference.kernels.sampler import Betas, Shapes
 from jaxdag._spaces.precision import rounded
 from jaxdag._spaces.space import Blocks, Ranks, Space, at_node
-from jaxdag._support.runtime import materialise
+from jaxdag._support.forms import accelerated, materialise
 
 T = TypeVar("T")
 PerChain = Int[Array, " chains"]
@@ -35,9 +35,12 @@ def pick(uniform: Float[Array, " chains"], count: int | Array) -> PerChain:
 
 
 def choose(logs: Float[Array, "options chains"], uniform: Float[Array, " chains"]) -> PerChain:
-    """An index in proportion to its weight. A loop over rows is quicker than a `cumsum`."""
+    """An index in proportion to its weight. On a CPU a loop is quicker than a `cumsum`."""
     logs = materialise(lambda: logs, jnp.abs(pick(uniform[0], 2)))
     weights = jnp.exp(logs - logs.max(axis=0))
+    if accelerated():  # Sums that are taken in parallel can rise at an option of no weight.
+        sums = jnp.where(weights > 0, weights.cumsum(axis=0), 0)
+        return lax.argmax(sums > uniform * sums.max(axis=0), 0, jnp.int32)
     whole, sums = lax.scan(lambda sum_, row: (sum_ + row,) * 2, jnp.zeros_like(logs[0]), weights)
     return (sums[:-1] <= uniform * whole).sum(axis=0, dtype=jnp.int32)
 

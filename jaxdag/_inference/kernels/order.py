@@ -82,11 +82,11 @@ def _relocate(
     others = ranks - (ranks > take(ranks, node))
     places = jnp.broadcast_to(space.nodes[:, None] + 1, ranks.shape)
 
-    def add_child(total: Factors, child: Array, without: LogSums, with_: LogSums) -> Factors:
-        return total + jnp.where(places <= take(others, child), with_[0], without[0])
+    def of_child(places: Ranks, child: Array, without: LogSums, with_: LogSums) -> Factors:
+        return jnp.where(places <= take(others, child), with_[0], without[0])
 
-    its_sums = space.log_sums(node, others, places)
-    logs = relative(space.fold_children(node, others, jnp.zeros(1, jnp.int32), add_child, its_sums))
+    its_sums, lags = space.log_sums(node, others, places), jnp.zeros(1, jnp.int32)
+    logs = relative(space.add_children(node, others, lags, places, of_child, its_sums))
     place = 1 + moves.choose(beta * (logs - logs.max(axis=0)), uniform)
     return lax.dynamic_update_index_in_dim(others + (others >= place), place, node, axis=0)
 

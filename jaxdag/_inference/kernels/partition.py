@@ -32,6 +32,7 @@ from jaxdag._inference.kernels.sampler import (
 from jaxdag._spaces.precision import relative
 from jaxdag._spaces.space import LogWeights, Masks, Parents, Ranks, SetNodes, Space, at_node
 from jaxdag._spaces.tables import Queries
+from jaxdag._support.forms import add_terms
 
 _MOVES = ("split_join", "node_move", "adjacent_swap", "global_swap", "relocation", "new_reversal")
 
@@ -184,13 +185,13 @@ def _relocate(
     )
     cases = jnp.where(chosen, 0, cases)
 
-    def add(logs: Array, other: tuple[Array, PerChain]) -> tuple[Array, None]:
+    def of_other(other: tuple[Array, PerChain]) -> Array:
         (far, near, alone, unseen), gap = other[0], 2 * other[1] - places
         seen = jnp.where(gap > 2, far, jnp.where(gap == 2, near, alone))
-        return logs + jnp.where(gap > 0, seen, unseen), None
+        return jnp.where(gap > 0, seen, unseen)
 
     logs = jnp.where(places <= 2 * parts + 1, jnp.repeat(its_factor, 2, axis=0), -jnp.inf)
-    logs = lax.scan(add, logs, (cases.swapaxes(0, 1), others))[0]
+    logs = add_terms(of_other, (cases.swapaxes(0, 1), others), logs)
     return _insert(others, chosen, 1 + moves.choose(beta * relative(logs), uniform)), None
 
 

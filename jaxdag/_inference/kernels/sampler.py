@@ -23,6 +23,7 @@ from jaxdag._inference.kernels.lanes import one_chain
 from jaxdag._spaces.space import Parents, Space
 from jaxdag._spaces.tables import Queries
 from jaxdag._support.errors import InputError, as_list, check_choice, check_count
+from jaxdag._support.forms import by_platform
 
 Betas = Float[Array, " chains"]
 Uniforms = Float[Array, "n chains"]
@@ -71,7 +72,8 @@ class BaseSampler(eqx.Module):
     def _start(self, space: Space, parents: Parents, uniform: Uniforms) -> ChainState:
         """Random states that agree with DAGs of positive weight, within the candidates."""
         blocks = jnp.zeros_like(parents)
-        return ChainState(self._place(space.at(blocks), parents, uniform), blocks)
+        position = by_platform(lambda: self._place(space.at(blocks), parents, uniform))
+        return ChainState(position, blocks)
 
     def _uniforms(self, space: Space) -> int:
         """How many uniform numbers a sweep of one chain takes."""
@@ -89,7 +91,7 @@ class BaseSampler(eqx.Module):
         ends = list(itertools.accumulate(map(math.prod, shapes.values())))
         parts = zip(shapes.items(), jnp.split(uniforms, ends[:-1]), strict=True)
         noise = {name: part.reshape(*shape, len(beta)) for (name, shape), part in parts}
-        return self._sweep(space, state, beta.astype(space.dtype), noise)
+        return by_platform(lambda: self._sweep(space, state, beta.astype(space.dtype), noise))
 
     def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> ChainState:
         """`_start`, for one chain."""

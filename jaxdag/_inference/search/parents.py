@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int, PyTree, UInt32
 from jaxdag._graphs.dag import compacted
 from jaxdag._inference.search.shortcuts import Shortcuts, find_shortcuts
 from jaxdag._spaces.scorer import BulkScorer
-from jaxdag._support.control import Control
+from jaxdag._support.control import TRACED, Control
+from jaxdag._support.forms import accelerated
 from jaxdag._support.runtime import namespace
 
 NodeFlags = Bool[Any, " n"]
@@ -82,7 +83,9 @@ class GrowShrink(ParentFinder):
         words = np.random.default_rng(0).integers(2**32, size=(2, scorer.n, 2), dtype=np.uint32)
         return cls(plain, toggles, find_shortcuts(scorer), words, width)
 
-    def empty_memo(self, control: Control) -> _Memo:
+    def empty_memo(self, control: Control) -> _Memo | None:
+        if accelerated() and control is TRACED:  # Searches side by side would copy it at each step.
+            return None
         n = self.words.shape[1]
         slots = min(1 << (_MEMO_ENTRIES // n).bit_length(), 1 << min(n + 2, 14))
         return _Memo(control.xp.zeros((slots, 2), np.uint32), control.xp.zeros((slots, n)))
@@ -133,9 +136,11 @@ class GrowShrink(ParentFinder):
         return choice._replace(gains=xp.maximum(choice.gains, by_member)), best
 
     def _looked_up(
-        self, control: Control, memo: _Memo, node: Any, parents: NodeFlags
-    ) -> tuple[_Memo, Float[Any, " n"]]:
+        self, control: Control, memo: PyTree, node: Any, parents: NodeFlags
+    ) -> tuple[PyTree, Float[Any, " n"]]:
         xp, nodes = control.xp, np.arange(len(parents), dtype=np.int32)
+        if memo is None:
+            return None, self.toggles(node, compacted(xp.where(parents, nodes, -1), self.width))
         hashed = xp.asarray(self.words[0])[node] + (parents[:, None] * self.words[1]).sum(
             axis=0, dtype=np.uint32
         )

@@ -18,7 +18,16 @@ from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer
 from jaxdag._support.compiling import as_one_kernel, compiled
 from jaxdag._support.control import EAGER, TRACED
-from jaxdag._support.runtime import current_device, float64, namespace, parallel_map, threads
+from jaxdag._support.forms import accelerated, by_platform
+from jaxdag._support.runtime import (
+    current_device,
+    float64,
+    host_device,
+    namespace,
+    parallel_map,
+    running_on,
+    threads,
+)
 
 UNIFORMS = 8191
 """Each search gets this many random numbers."""
@@ -73,7 +82,7 @@ def hinted_edges(scorer: BulkScorer) -> Bool[Any, "n n"]:
 
 
 def traced_search(scorer: BulkScorer) -> Searcher:
-    """Searches one after another. A set has at most `SLOTS` parents."""
+    """Searches in turn, or on an accelerator side by side. A set has at most `SLOTS` parents."""
     toggles = Partial(FamilyWeights.toggles, scorer.model)
     finder = GrowShrink.of(scorer, toggles, min(scorer.n, SLOTS))
 
@@ -83,7 +92,13 @@ def traced_search(scorer: BulkScorer) -> Searcher:
             memo, state = continued(finder, memo, begin(origin), origin.uniforms, task, 2**30)
             return memo, state.found
 
-        return lax.scan(one, finder.empty_memo(TRACED), origins)[1]
+        def every() -> Findings:
+            memo = finder.empty_memo(TRACED)
+            if accelerated():
+                return jax.vmap(one, (None, 0))(memo, origins)[1]
+            return lax.scan(one, memo, origins)[1]
+
+        return by_platform(every)
 
     return run
 
@@ -94,6 +109,8 @@ def _never_late(seconds: float) -> bool:
 
 class HostSearch:
     """A `Searcher` on all cores. Each core keeps its memo from one call to the next.
+
+    A search takes one small step after another, so it stays on the CPU beside an accelerator too.
 
     Args:
         is_late: Says whether to end the searches where they are. It gets the time they have taken.
@@ -107,9 +124,10 @@ class HostSearch:
         self, finder: ParentFinder, is_late: Lateness = _never_late, compiles: bool = True
     ) -> None:
         self._is_late, self._compiles, self.cut_short = is_late, compiles, False
+        self._device = host_device() if compiles else current_device()
         with float64():
-            self._finder = jax.device_put(finder) if compiles else finder
-        cores = threads(current_device()) if compiles else 1
+            self._finder = jax.device_put(finder, self._device) if compiles else finder
+        cores = threads(self._device) if compiles else 1
         self._memos = [finder.empty_memo(EAGER) for _ in range(cores)]
 
     @classmethod
@@ -155,7 +173,7 @@ class HostSearch:
                 states[index] = jax.device_get(state)
 
         self.cut_short = False
-        with float64(), np.errstate(invalid="ignore"):
+        with running_on(self._device), float64(), np.errstate(invalid="ignore"):
             while unfinished := [i for i, state in enumerate(states) if not task.done(state)]:
                 waiting = iter(unfinished)
                 parallel_map(work, range(len(self._memos))) if self._compiles else work(0)

@@ -5,19 +5,18 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdag._data.counting import Cells
 from jaxdag._data.dataset import Dataset, Flags, all_categorical
 from jaxdag._data.moments import Weights
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.scores.base import BaseScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.cells import CellScore, Counts
 from jaxdag._support.errors import check_positive
+from jaxdag._support.forms import accelerated, by_platform
 from jaxdag._support.runtime import as_float, namespace
 
 _FEW_LEVELS = 12
@@ -71,13 +70,15 @@ class DirichletScore(CellScore):
         return _evidence(family, log_prior - self.log_levels(node)) - _evidence(parents, log_prior)
 
     def extensions(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
-        general = jax.jit(CellScore.extensions)  # It is then traced once for both platforms.
+        arguments = self, node, base, extras
 
-        def on_cpu(*arguments: Any) -> Array:
+        def counted() -> Array:
+            if accelerated():
+                return CellScore.extensions(*arguments)
             few = self.levels.max() <= _FEW_LEVELS
-            return lax.cond(few, DirichletScore._counted_together, general, *arguments)
+            return lax.cond(few, DirichletScore._counted_together, CellScore.extensions, *arguments)
 
-        return lax.platform_dependent(self, node, base, extras, cpu=on_cpu, default=general)
+        return by_platform(counted)
 
     def _counted_together(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
         """`extensions`, by `Cells.sums_by_column`."""

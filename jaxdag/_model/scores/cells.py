@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdag._data.counting import Cells, padded
 from jaxdag._model.scores.base import LocalScore, Node, NodeList
+from jaxdag._support.forms import map_jobs
 
 Counts = Float[Array, "sets rows"]
 """For each set of columns, the weight in each of its cells. A number that no cell has gets 0."""
@@ -61,7 +62,7 @@ class CellScore(LocalScore):
             finer = self._refined(cells, extra)
             return self._of_cells(node, finer, log_cells + self.log_levels(extra))[0]
 
-        return lax.map(extend, extras)
+        return map_jobs(extend, extras, self.cost)
 
     def log_levels(self, nodes: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The log of each node's number of levels, and 0 for padding."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdag._graphs.dag import depths
 from jaxdag._model.conjugate import NormalWishart
+from jaxdag._support.forms import map_jobs
 
 
 class Equations(eqx.Module):
@@ -56,7 +57,7 @@ def draw_equations(
         slopes, intercepts, variances = jax.vmap(regression)(jnp.arange(m), *inputs)
         return Equations(inputs[0], slopes, intercepts, variances, jnp.argsort(depths(inputs[0])))
 
-    return lax.map(one, (parents, squares, normals))
+    return map_jobs(one, (parents, squares, normals), cost=m * (width + 1) ** 2 // 2)
 
 
 @jax.jit

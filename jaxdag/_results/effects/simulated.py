@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxdag._graphs.dag import ParentLists, depths
 from jaxdag._model.conjugate import Dirichlet
-from jaxdag._support.runtime import map_jobs
+from jaxdag._support.forms import by_platform, map_jobs, summable
 
 
 def simulate_effects(
@@ -29,12 +29,12 @@ def simulate_effects(
 
     def thresholds(node: Array, key: PRNGKeyArray) -> Float[Array, "cells levels-1"]:
         places = cells(node, columns), columns[node]
-        counts = jnp.zeros((levels**width, levels)).at[places].add(weights[regimes[node]])
+        counts = jnp.zeros((levels**width, levels)).at[places].add(summable(weights[regimes[node]]))
         prior = data.ess / sizes[jnp.append(parents[node], node)].prod(dtype=float)
         logs = jnp.where(codes < sizes[node], jax.random.loggamma(key, counts + prior), -jnp.inf)
         return jnp.where(codes + 1 < sizes[node], jax.nn.softmax(logs).cumsum(axis=1), 2)[:, :-1]
 
-    tables = jax.vmap(thresholds)(nodes, jax.random.split(for_tables, n))
+    tables = by_platform(lambda: jax.vmap(thresholds)(nodes, jax.random.split(for_tables, n)))
     noise, order = jax.random.uniform(for_noise, (n, rows, 1)), jnp.argsort(depths(parents))
 
     def shares(cause: Array, level: Array) -> Float[Array, "n levels-1"]:
