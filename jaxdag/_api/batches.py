@@ -62,7 +62,6 @@ class Batches:
     """One compiled computation, for problems that are like the `first`.
 
     Attributes:
-        chunk: How many problems keep the workers busy, within their memory.
         settings: What decides the results, besides the problems and keys.
     """
 
@@ -81,7 +80,12 @@ class Batches:
         self._shared = _Shared(Filtered(sampler), entries, tolerance, max_sweeps)
         self.settings = {"method": sampler, "tolerance": tolerance, "max_sweeps": max_sweeps}
         self._size, self._compiled = batch_size(entries, device), False
-        self.chunk = workers.count * self._size * (1 if is_accelerator(device) else _CPU_TURNS)
+
+    @property
+    def chunk(self) -> int:
+        """How many problems keep the workers busy, within their memory."""
+        turns = 1 if is_accelerator(self._workers.device) else _CPU_TURNS
+        return self._workers.count * self._size * turns
 
     def fit(self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]) -> Iterator[Posterior]:
         """Each one's result depends on its key alone, and not on the others."""
@@ -113,10 +117,12 @@ class Batches:
                 if not self._compiled and (share := self._share_that_fits(shared, stacked)) < 1:
                     self._size = max(int(share * self._size), 1)
                     continue
+                self._workers.check_same(self._size, "their devices' memory")
                 self._compiled = True
                 return self._workers.map(_fit_all, shared, stacked, self._size)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+                # Other processes would not know, and would go on with the old size.
+                if "RESOURCE_EXHAUSTED" not in str(error) or not self._workers.alone:
                     raise
                 if self._size == 1:
                     raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
@@ -116,6 +117,7 @@ def fit(
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
     workers = Workers.of(devices)
+    key = jax.device_put(key, workers.device)
     tolerance, clock = float(tolerance), Clock(max_seconds, workers)
     if not isinstance(method, BaseSampler):
         check_choice("method", method, METHODS)

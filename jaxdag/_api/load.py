@@ -7,6 +7,7 @@ from jaxdag._results.posterior import Posterior
 from jaxdag._results.scored import SearchResult
 from jaxdag._support.archive import read_archive
 from jaxdag._support.files import PathLike
+from jaxdag._support.installation import warn_of_installation
 
 _KINDS = {
     "posterior": Posterior._restored,
@@ -21,5 +22,6 @@ def load(path: PathLike) -> Any:
     Raises:
         InputError: If the file is damaged, of a newer format, or not a saved result.
     """
+    warn_of_installation()
     cure = "Give a file that a result's save() wrote. A checkpoint goes to fit(checkpoint=...)."
     return read_archive(path, _KINDS, cure)

@@ -34,10 +34,11 @@ class Workers:
         device: A device of this process, which stands for all.
         count: How many items can run at once.
         leads: Whether this process is the one that writes files.
+        alone: Whether it is the only process.
     """
 
     def __init__(self, device: Any) -> None:
-        self.device, self.count, self.leads = device, threads(device), True
+        self.device, self.count, self.leads, self.alone = device, threads(device), True, True
         self._preparing: threading.Thread | None = None
 
     @staticmethod
@@ -96,7 +97,7 @@ class _Sharded(Workers):
         super().__init__(next(d for d in devices if d.process_index == jax.process_index()))
         self.count, self.leads = len(devices), devices[0].process_index == jax.process_index()
         self._mesh = Mesh(np.array(devices), "items")
-        self._alone = len({d.process_index for d in devices}) == 1
+        self.alone = len({d.process_index for d in devices}) == 1
 
     def batch_size(self, items: int, least: int = 1) -> int:
         return super().batch_size(items)
@@ -119,7 +120,7 @@ class _Sharded(Workers):
         return [bool(column.any()) for column in self._gathered(np.array(flags)).T]
 
     def check_same(self, value: object, what: str) -> None:
-        if self._alone:
+        if self.alone:
             return
         content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(value))
         digests = self._gathered(np.frombuffer(hashlib.sha256(content).digest(), np.uint8))
@@ -132,13 +133,13 @@ class _Sharded(Workers):
     def _gathered(self, local: np.ndarray) -> np.ndarray:
         """A row for each device, with its process's value."""
         rows = np.tile(local, (self.count, 1))
-        if self._alone:
+        if self.alone:
             return rows
         return jax.device_get(self._whole(self._put(rows, PartitionSpec("items"))))
 
     def _whole(self, array: jax.Array) -> jax.Array:
         """Gather every process's shard. It blocks, as concurrent exchanges can deadlock on CPUs."""
-        return array if self._alone else jax.block_until_ready(_replicator(self._mesh)(array))
+        return array if self.alone else jax.block_until_ready(_replicator(self._mesh)(array))
 
     def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         sharding = NamedSharding(self._mesh, spec)

@@ -177,5 +177,8 @@ def summable(weights: Array) -> Array:
     if not accelerated() or weights.dtype != jnp.float64:
         return weights
     fixed = lax.stop_gradient(weights)
-    unit = jnp.ldexp(1.0, jnp.frexp(fixed.sum())[1] - 52)
+    # The exponent is read in float32, since a TPU only emulates float64.
+    bits = lax.bitcast_convert_type(jnp.maximum(fixed.sum(), 1).astype(jnp.float32), jnp.int32)
+    power_of_two = lax.bitcast_convert_type(bits >> 23 << 23, jnp.float32)
+    unit = power_of_two.astype(jnp.float64) * 2.0**-51
     return jnp.round(fixed / unit) * unit + (weights - fixed)

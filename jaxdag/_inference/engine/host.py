@@ -163,7 +163,7 @@ class HostDriver(Driver):
         key = subkey(self.key, int(uniforms[0, 0] * 2**31) + 2**31)
         round_, groups = self._started(key, tables, plan.outset)
         state = round_.step(round_.init(groups, plan.outset))
-        while not (round_.done(state) or self._cut_short(self.clock.is_past())):
+        while not round_.done(state) and self.may_refine(round_):
             state = round_.step(state)
         best = np.argsort(-state.trace.by_group()[1])[:2]
         return tables.codebook.dags(state.trace.spaced(state.trace.draws)[best, -1])

@@ -170,7 +170,9 @@ class ModeSearch:
     ) -> tuple[Modes, Rivals]:
         """Search on from the best DAG known and from some drawn ones.
 
-        Then start afresh, with ever longer searches, until the best mode is confirmed.
+        Then start afresh, with ever longer searches, until the best mode is confirmed. In a large
+        graph every search goes wrong somewhere, and only chains put the good parts together. So
+        searches that fall short are followed by chains of their own.
         """
         control, xp = self.scorer.control, self.scorer.control.xp
         count = max(min(self.groups // 4, SEARCHES // 2), 2)
@@ -189,11 +191,13 @@ class ModeSearch:
             descents = xp.where(final, _DESCENTS, _DESCENTS // 2)
             descents = xp.where(number > 0, _DESCENTS * (1 + modes.restarts // SEARCHES), descents)
             found = self.search(origins, novel, descents)
-            if self.anneal and number > 0 and not modes.given(found, True).confirmed and allowed():
-                found = self._improved(
-                    found, self.anneal(self, found, shifted), novel, shifted[::-1]
-                )
-            modes, better = modes.given(found, number > 0), found.rival_score > scores
+            known = modes.given(found, number > 0)
+            if self.anneal and number > 0 and not known.confirmed and allowed():
+                ends = self.anneal(self, found, shifted)
+                annealed = self.search(origins_at(ends, shifted[-len(ends) :]), novel, _DESCENTS)
+                found = _improved(found, annealed)
+                known = modes.given(found, True).given(annealed, False)
+            modes, better = known, found.rival_score > scores
             rivals = xp.where(better[:, None, None], found.rival, rivals)
             again = ~modes.confirmed & (modes.restarts < _MOST_RESTARTS) & allowed()
             return (number + 1, modes, rivals, xp.maximum(found.rival_score, scores)), None, again
@@ -233,19 +237,13 @@ class ModeSearch:
         arguments = self.scorer, modes.dag, self._all_but_absent(shares), _RIVAL_AT_THE_END
         return has_large_rival(*arguments) | saturable(*arguments).any()
 
-    def _improved(
-        self, found: Findings, dags: Bool[Any, "dags n n"], novel: EdgeFlags, uniforms: SearchNoise
-    ) -> Findings:
-        """The best of the searches gives way to a better one from `dags`, which derive from them.
-
-        In a large graph every search goes wrong somewhere, and only chains put the good parts
-        together. Their result must therefore be confirmed by other chains on other candidates.
-        """
-        onward = self.search(origins_at(dags, uniforms[: len(dags)]), novel, _DESCENTS)
-        both = jax.tree.map(lambda *parts: np.concatenate(parts), found, onward)
-        kept = np.arange(len(found.log_score))
-        kept[found.log_score.argmax()] = both.log_score.argmax()
-        return jax.tree.map(lambda field: field[kept], both)
-
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3
+
+
+def _improved(found: Findings, derived: Findings) -> Findings:
+    """The best search gives way to a better one that derives from it, so the two count once."""
+    both = jax.tree.map(lambda *parts: np.concatenate(parts), found, derived)
+    kept = np.arange(len(found.log_score))
+    kept[found.log_score.argmax()] = both.log_score.argmax()
+    return jax.tree.map(lambda field: field[kept], both)

@@ -117,7 +117,10 @@ def _probabilities(sums: FullSums, logs: BySet) -> tuple[BySet, FullSums]:
 
 
 class _SetPairs(NamedTuple):
-    """Every pair of a set and a superset of it, with the nodes between them and their parity."""
+    """Every pair of a set and a superset of it, with the nodes between them and their parity.
+
+    A pair's number has a ternary digit for each node: how many of the two sets hold it.
+    """
 
     smaller: Int[Array, " pairs"]
     larger: Int[Array, " pairs"]
@@ -141,8 +144,10 @@ class _Grid:
         bits = min(len(sums), _LOW_BITS)
         self.lanes = _ACCELERATOR_LANES if accelerated() else _CPU_LANES
         self.sums = jnp.maximum(sums, LOG_ZERO).reshape(len(sums), -1, 2**bits)
-        larger, smaller = np.nonzero(np.arange(2**bits) & ~np.arange(2**bits)[:, None] == 0)
-        sinks = (larger - smaller) >> np.arange(bits)[:, None] & 1
+        places = np.arange(bits)[:, None]
+        digits = np.arange(3**bits) // 3**places % 3
+        larger, smaller = (((digits > least) << places).sum(axis=0) for least in (0, 1))
+        sinks = digits == 1
         signs = (-1.0) ** sinks.sum(0)
         fields = smaller.astype(np.int32), larger.astype(np.int32), sinks * 1.0, signs
         self.low = _SetPairs(*map(jnp.asarray, fields))
@@ -170,11 +175,17 @@ class _Grid:
         return low.signs[:, None] * jnp.exp(pairs[:, None] + base - take(scale, low.larger))
 
     def collect(self, terms: Float[Array, "pairs ..."], into: Int[Array, " pairs"]) -> Array:
-        """Add up the terms by column. A scatter-add on a GPU would do so in any order."""
-        columns = self.sums.shape[2]
-        if accelerated():
-            return matmul((jnp.arange(columns)[:, None] == into).astype(terms.dtype), terms)
-        return jnp.zeros((columns, *terms.shape[1:])).at[into].add(terms, **IN_BOUNDS)
+        """Add up the terms by their `smaller` or their `larger` set."""
+        if not accelerated():
+            zeros = jnp.zeros((self.sums.shape[2], *terms.shape[1:]))
+            return zeros.at[into].add(terms, **IN_BOUNDS)
+        # A GPU would scatter in any order. Here each ternary digit becomes a bit in turn.
+        rest = terms.shape[1:]
+        for bit in range(len(self.low.sinks)):
+            neither, one, both = jnp.unstack(terms.reshape(-1, 3, 2**bit, *rest), axis=1)
+            halves = (neither, one + both) if into is self.low.larger else (neither + one, both)
+            terms = jnp.stack(halves, axis=1)
+        return terms.reshape(-1, *rest)
 
     def solve(self, known: Array, terms: Array, source: Array, target: Array) -> Array:
         """The recurrence within a row. Each pass settles the sets of one more size."""

@@ -1,0 +1,1 @@
+"""What the compilers for a GPU and a TPU make of jaxdag's programs. No device is needed."""
