@@ -67,7 +67,8 @@ def main() -> None:
     device, over = target_device(options.target), []
     print(f"{device.device_kind}, JAX {jax.__version__}\n")
     for part in options.parts:
-        rows = [measure(program, device) for program in PARTS[part]()]
+        programs = (p for p in PARTS[part]() if p.on_tpu or options.target != "tpu")
+        rows = [measure(program, device) for program in programs]
         print_table(rows)
         over += [str(row["program"]) for row in rows if row["over budget"]]
     if over:

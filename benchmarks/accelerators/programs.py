@@ -45,6 +45,7 @@ class Program:
         double: Whether it computes in float64.
         one_trip: Whether the budgets are for one trip of its loop over sweeps.
         flat: Whether it must have no loop of unknown length within another loop.
+        on_tpu: False for the scoring that a fit on a TPU leaves to the host.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Program:
     double: bool = False
     one_trip: bool = False
     flat: bool = False
+    on_tpu: bool = True
 
 
 def sweeps() -> Iterator[Program]:
@@ -111,7 +113,9 @@ def counts() -> Iterator[Program]:
     sums = counting.CellSums(codes.T, np.ones(len(codes)), term)
     sets = _shaped((256, 32), np.int32), _shaped((256,), np.int32), np.int32(256)
     arguments = *sums._arguments, *sets
-    yield Program("entropies of 256 sets", counting._sums, arguments, 900, 120, double=True)
+    yield Program(
+        "entropies of 256 sets", counting._sums, arguments, 900, 120, double=True, on_tpu=False
+    )
 
 
 def exact() -> Iterator[Program]:
@@ -176,7 +180,9 @@ def _scoring(of_model: scorer.Scorer, of: str, *budgets: int) -> Iterator[Progra
         with ACCELERATED(True):
             size = scorer._batch_size(sets * of_model.cost)
         jobs = [_shaped((size, *shape), np.int32) for shape in [(), *zip([16, *free])]]
-        yield Program(name + of, function, (of_model.model, *jobs), *budgets, double=True)
+        yield Program(
+            name + of, function, (of_model.model, *jobs), *budgets, double=True, on_tpu=False
+        )
 
 
 def _starts(sampler: BaseSampler, n: int) -> tuple[Filtered[BaseSampler], Any]:

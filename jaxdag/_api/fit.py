@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
@@ -113,11 +112,10 @@ def fit(
         CheckpointWarning: If the checkpoint could not be brought up to date.
         CandidateWarning: If an edge that matters did not fit among the candidate parents.
     """
-    key = as_key(key)
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
     workers = Workers.of(devices)
-    key = jax.device_put(key, workers.device)
+    key = as_key(key, workers.device)
     tolerance, clock = float(tolerance), Clock(max_seconds, workers)
     if not isinstance(method, BaseSampler):
         check_choice("method", method, METHODS)

@@ -1,6 +1,7 @@
 """Seeds and keys."""
 
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ THREEFRY = "threefry2x32"
 """The generator whose numbers do not depend on how keys are batched."""
 
 
-def as_key(key: Key) -> PRNGKeyArray:
-    """The JAX key that a user's seed or key stands for."""
+def as_key(key: Key, device: Any = None) -> PRNGKeyArray:
+    """The JAX key that a user's seed or key stands for, on a device if one is given."""
+    if device is not None:
+        return jax.device_put(as_key(key), device)
     if isinstance(key, numbers.Integral) and 0 <= int(key) < 2**63:
         key = np.array(divmod(int(key), 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):

@@ -20,6 +20,7 @@ from jaxdag._inference.engine.tempering import WARM_UP_CHUNKS
 from jaxdag._inference.engine.widening import Widening
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.orders import Findings
+from jaxdag._inference.search.reversals import reversal_shares
 from jaxdag._spaces.candidates import (
     OUTSIDE_TOLERANCES,
     Demand,
@@ -33,6 +34,9 @@ from jaxdag._support.runtime import namespace
 
 _PROBES = 384
 """So many draws weigh what lies outside the candidates."""
+
+_TURNED, _TURNED_NODES = 32, 3200
+"""So many of them have their edges reversed, or fewer if they would have more nodes in all."""
 
 _HEATED_SHARE = 0.02
 """When candidates are chosen, this stands for the probability of an edge that only hot chains or
@@ -99,6 +103,7 @@ class _Evidence(NamedTuple):
         dags: Each group's last draw.
         shares: Each edge's frequency.
         hot_shares: Its frequency in the hottest chains, or what that would be if it were let in.
+        turned: The two `reversal_shares`. They are too rough to count against the result.
         replaced: Whether any group was.
     """
 
@@ -106,6 +111,7 @@ class _Evidence(NamedTuple):
     shares: EdgeValues
     outside: Outside
     hot_shares: EdgeValues
+    turned: tuple[EdgeValues, EdgeValues]
     replaced: Bool[Any, ""]
 
 
@@ -192,12 +198,16 @@ class Reviewer:
         probes = state.trace.spaced(state.trace.draws, -(-_PROBES // len(good)))[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
         heated = xp.where(stage.exploring, state.heated, probes[:, 0])
-        cold, hot = estimate_outside(scorer, codebook, probes.reshape(-1, scorer.n), heated)
+        codes, few = probes.reshape(-1, scorer.n), np.clip(_TURNED_NODES // scorer.n, 8, _TURNED)
+        cold, hot = estimate_outside(scorer, codebook, codes, heated)
         return _Evidence(
             dags=codebook.dags(probes[:, -1]),
             shares=codebook.matrix(shares[good].mean(axis=0)),
             outside=cold,
             hot_shares=codebook.matrix(codebook.edge_counts(heated[None]).mean(0)) + hot.steady,
+            turned=reversal_shares(
+                scorer, codebook.dags(codes[np.arange(few) * len(codes) // few])
+            ),
             replaced=(good != np.arange(len(good))).any(),
         )
 
@@ -205,12 +215,14 @@ class Reviewer:
         self, evidence: _Evidence, modes: Modes, lacking: EdgeFlags, before: Selection
     ) -> Demand:
         """A `lacking` edge counts as even odds. An untried edge of another mode counts too, but
-        never for enough to need a round of its own."""
+        for enough to need a round of its own only if reversals lead to it from several draws."""
         xp, outside, (present, absent) = namespace(evidence), evidence.outside, modes.shares()
         wanted = evidence.shares + outside.steady
         hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
+        present = xp.maximum(present, evidence.turned[0])
         suspected = xp.maximum(outside.mean, present) * ~before.tried
         untried = xp.minimum(_SUSPECT_SHARE * present, self.selector.tolerance / 2) * ~before.tried
+        untried = xp.maximum(untried, evidence.turned[1] * ~before.tried)
         return Demand(
             wanted=xp.maximum(xp.maximum(wanted, untried), lacking / 2),
             elsewhere=xp.maximum(_HEATED_SHARE * hot, _SUSPECT_SHARE * suspected),
