@@ -45,7 +45,7 @@ class Program:
         double: Whether it computes in float64.
         one_trip: Whether the budgets are for one trip of its loop over sweeps.
         flat: Whether it must have no loop of unknown length within another loop.
-        on_tpu: False for the scoring that a fit on a TPU leaves to the host.
+        on_tpu: False for the work that a fit on a TPU leaves to the host.
     """
 
     name: str
@@ -140,7 +140,9 @@ def effects() -> Iterator[Program]:
         return linear.propagate(equations, sources, jnp.zeros(100, bool))
 
     arguments = conjugate.regressions(), conjugate.regimes, _shaped((1000, 100, 8), np.int32)
-    yield Program("effects, 100 variables", all_effects, arguments, 1500, 130, double=True)
+    yield Program(
+        "effects, 100 variables", all_effects, arguments, 1500, 130, double=True, on_tpu=False
+    )
 
 
 def studies() -> Iterator[Program]:

@@ -56,16 +56,7 @@ class GaussianScore(LocalScore):
     def deletions(self, node: Node, base: NodeList) -> Float[Array, " k"]:
         """The sweep operator leaves the inverse of the parents' block, and the coefficients."""
         places, size = jnp.arange(len(base) + 1), (base >= 0).sum()
-
-        def sweep(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (matrix, logdet), unit = carry, places == place
-            row, pivot = matrix[place], matrix[place, place]
-            row = jnp.where(unit, -1, row)
-            kept = jnp.where(unit | unit[:, None], 0, matrix)
-            return kept - row[:, None] * (row / pivot), logdet + jnp.log(pivot)
-
-        start = self.block(jnp.append(base, node)), jnp.zeros((), self.scale.dtype)
-        matrix, logdet = lax.fori_loop(0, size, sweep, start)
+        matrix, logdet = _swept(self.block(jnp.append(base, node)), size)
         inverse = jnp.where(base >= 0, -matrix[places[:-1], places[:-1]], 1)
         residuals = matrix[-1, -1] + matrix[-1, :-1] ** 2 / inverse
         return self._score(residuals, logdet + jnp.log(inverse), size - 1)
@@ -79,7 +70,8 @@ class GaussianScore(LocalScore):
             evidence, waiting = carry
             family = families[:, waiting.argmax()]
             group, members = (families == family[:, None]).all(axis=0), control.nonzero(family)
-            precision = xp.linalg.inv(self.block(members))
+            block = self.block(members)  # A TPU has no `linalg.inv` in float64.
+            precision = np.linalg.inv(block) if xp is np else -_swept(block, len(block))[0]
             partial = precision**2 / xp.outer(precision.diagonal(), precision.diagonal())
             gains = (
                 partial * xp.maximum(self.freedom - family.sum(), 0) - xp.log(self.freedom)
@@ -126,3 +118,17 @@ class GaussianScore(LocalScore):
     def block(self, nodes: Int[Array, " r"]) -> Float[Array, "r r"]:
         """A diagonal block, in which padding is an independent variable of unit scale."""
         return self._cross(nodes, nodes) + namespace(nodes).diag(nodes < 0)
+
+
+def _swept(matrix: Float[Array, "k k"], count: Any) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+    """The sweep operator on a leading block, which becomes minus its inverse; and its log det."""
+    places = jnp.arange(len(matrix))
+
+    def sweep(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, logdet), unit = carry, places == place
+        row, pivot = matrix[place], matrix[place, place]
+        row = jnp.where(unit, -1, row)
+        kept = jnp.where(unit | unit[:, None], 0, matrix)
+        return kept - row[:, None] * (row / pivot), logdet + jnp.log(pivot)
+
+    return lax.fori_loop(0, count, sweep, (matrix, jnp.zeros((), matrix.dtype)))
