@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdag._data.counting import padded
 from jaxdag._data.dataset import Dataset, Flags, all_categorical
 from jaxdag._data.moments import Weights
 from jaxdag._model.conjugate import Conjugate
@@ -36,7 +37,7 @@ class BDeu(BaseScore):
     ess: float = 1.0
 
     def _bind_rows(self, data: Dataset, weights: Weights) -> "DirichletScore":
-        return DirichletScore(*data.distinct_rows(self._checked(data), weights), as_float(self.ess))
+        return DirichletScore.of(data, self._checked(data), weights, self.ess)
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         return conjugate_of(data, self._checked(data), ess=self.ess)
@@ -57,13 +58,23 @@ class DirichletScore(CellScore):
     """
 
     ess: Float[Array, ""]
-    rows: Int[Any, "rows n+1"] = eqx.field(init=False)
+    rows: Int[Any, "rows n+1"]
 
     equivalent: ClassVar[bool] = True
     saturates: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        self.rows = namespace(self.columns).pad(self.columns.T.astype(np.int8), [(0, 0), (0, 1)])
+    @classmethod
+    def of(cls, data: Dataset, categorical: Flags, weights: Weights, ess: float) -> Self:
+        """For the `categorical` columns."""
+        columns, levels, counts = data.distinct_rows(categorical, weights)
+        rows = namespace(columns).pad(columns.T.astype(np.int8), [(0, 0), (0, 1)])
+        return cls(columns, levels, counts, as_float(ess), rows)
+
+    def with_rows(self, rows: int, n: int) -> Self:
+        by_row = jax.tree.map(
+            lambda array: padded(array, *array.shape[:-2], rows, n + 1), self.rows
+        )
+        return dataclasses.replace(super().with_rows(rows, n), rows=by_row)
 
     def of_counts(self, node: Node, parents: Counts, family: Counts, log_cells: Array) -> Array:
         log_prior = jnp.log(self.ess) - log_cells

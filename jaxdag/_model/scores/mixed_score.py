@@ -29,7 +29,7 @@ from jaxdag._model.scores.bge import BGe, dominant_prior_warning
 from jaxdag._model.scores.gaussian import GaussianScore
 from jaxdag._model.scores.wishart import marginal_likelihood
 from jaxdag._support.errors import InputError, check_positive
-from jaxdag._support.runtime import as_float, matmul, namespace
+from jaxdag._support.runtime import matmul, namespace
 
 _MOST_CODES = 5
 """A column of whole numbers is categorical if it has at most this many values."""
@@ -55,7 +55,7 @@ class Mixed(BaseScore):
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
         categorical, prior, values, *_ = self._prepare(data)
         blocks = data.encoding(categorical).blocks
-        tables = DirichletScore(*data.distinct_rows(categorical, weights), as_float(self.ess))
+        tables = DirichletScore.of(data, categorical, weights, self.ess)
         gaussian = marginal_likelihood(prior, values, weights)
         assert isinstance(gaussian, GaussianScore)
         return _MixedScore(tables, gaussian, blocks, categorical)
