@@ -37,7 +37,7 @@ $(VENV)-a100/.installed: pyproject.toml Makefile
 
 $(VENV)-tpu/.installed: pyproject.toml Makefile
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[tpu]' jax==$(COMPILER_JAX)
+	$(@D)/bin/python -m pip install --quiet --editable . 'jax[tpu]==$(COMPILER_JAX)'
 	touch $@
 
 $(VENV)/.installed: pyproject.toml
