@@ -38,6 +38,7 @@ from jaxdag._model.scores.bdeu import BDeu
 from jaxdag._model.scores.bge import BGe
 from jaxdag._model.scores.custom import CustomScore
 from jaxdag._model.scores.dag_wishart import DAGWishart
+from jaxdag._model.scores.glm import GLM
 from jaxdag._model.scores.jkl import read_jkl
 from jaxdag._model.scores.listed import ScoreTable
 from jaxdag._model.scores.mixed_score import Mixed
@@ -80,6 +81,7 @@ __version__ = _metadata.version("jaxdag")
 __all__ = [
     "BIC",
     "FNML",
+    "GLM",
     "AncestralResult",
     "BDeu",
     "BGe",

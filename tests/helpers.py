@@ -124,3 +124,31 @@ def awkward_table():
     weights = np.zeros((5, 5))
     weights[0, 2] = weights[1, 2] = weights[3, 4] = 1
     return pd.DataFrame(linear(weights, 500, seed=0), columns=AWKWARD)
+
+
+def ordered(values, levels=None):
+    return pd.Categorical(values, levels, ordered=True)
+
+
+CLINIC_DAG = np.array(
+    [[0, 1, 1, 1, 0], [0, 0, 1, 0, 1], [0, 0, 0, 1, 1], [0, 0, 0, 0, 1], [0, 0, 0, 0, 0]], bool
+)
+
+
+def clinic(rows, seed, **do):
+    """One child of each kind. `do` sets or maps some variables, and the noise stays the same."""
+    rng = np.random.default_rng(seed)
+
+    def value(name, natural):
+        setting = do.get(name, natural)
+        return np.broadcast_to(setting(natural) if callable(setting) else setting, rows)
+
+    age = value("age", rng.normal(size=rows))
+    treated = value("treated", rng.logistic(size=rows) < 1.2 * age - 0.3)
+    latent = 0.8 * age - 1.5 * treated + rng.logistic(size=rows)
+    grade = value("grade", np.digitize(latent, [-2, -0.5, 1]))
+    logits = np.column_stack([0 * age, age - 0.5, 0.7 * grade - 1])
+    ward = value("ward", (logits + rng.gumbel(size=(rows, 3))).argmax(axis=1))
+    cost = 2 * treated + 0.5 * grade + np.array([0, 1, -1])[ward] + rng.normal(size=rows)
+    labels = {"grade": ordered(grade, range(4)), "ward": np.array(list("abc"))[ward]}
+    return pd.DataFrame({"age": age, "treated": treated, **labels, "cost": cost})

@@ -131,3 +131,14 @@ def test_hemato(reference):
     assert len(graph.edges()) > len(graph.names)
     reordered = jaxdag.fit_ancestral(data.iloc[:, ::-1])
     np.testing.assert_array_equal(reordered.marks[::-1, ::-1], graph.marks)
+
+
+def test_ratings_and_a_treatment(reference):
+    table = jaxdag.read_table(reference / "awkward" / "ratings.csv", ordinal=list("abcde"))
+    edges = np.asarray(jaxdag.fit(table).edge_probabilities())
+    assert (edges + edges.T)[2, [0, 1, 3]].min() > 0.9
+    with pytest.warns(jaxdag.DataWarning, match="too sparse for BDeu"):
+        jaxdag.fit(reference / "awkward" / "ratings.csv")
+    post = jaxdag.fit(reference / "awkward" / "treatment.csv", tiers=[["age"], ["treated"], ["y"]])
+    assert 0.97 < post.do({"age": 3}, "treated").mean().item() < 1
+    assert post.predict(10)["treated"].dtype == bool

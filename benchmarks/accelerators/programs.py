@@ -20,7 +20,7 @@ from jaxdag._graphs import dag, draws
 from jaxdag._inference.engine import chains, parallel
 from jaxdag._inference.exact import families, recurrence
 from jaxdag._inference.kernels.sampler import BaseSampler
-from jaxdag._results.effects import linear
+from jaxdag._results.effects import linear, monte_carlo
 from jaxdag._spaces import lattice, scorer, tables
 from jaxdag._spaces.candidates import default_entries
 from jaxdag._spaces.precision import SPLIT
@@ -145,6 +145,19 @@ def effects() -> Iterator[Program]:
     )
 
 
+def simulations() -> Iterator[Program]:
+    """One pass for all effects in 50 drawn networks of 20 variables, half of them binary."""
+    made = jaxdag.simulate_gaussian(dag := jaxdag.random_dag(20), 200)
+    data = made.data.assign(**{name: made.data[name] > 0 for name in made.data.columns[::2]})
+    networks = jaxdag.draw_parameters(dag, data, count=50)._networks
+    scenarios, nodes = networks._contrasts(range(20), ())[0], np.arange(20)
+    each = np.zeros((50, 20, 2), np.uint32), (np.ones((50, 20), bool), np.ones((50, 40), bool))
+    points, model = np.zeros((20, monte_carlo.ROWS), np.uint32), networks.simulator._model
+    arguments = jax.device_get(model), each, points, scenarios, (nodes, nodes * 0 + 1)
+    name = "simulated effects, 20 variables"
+    yield Program(name, monte_carlo.level_shares, arguments, 2000, 10, double=True, on_tpu=False)
+
+
 def studies() -> Iterator[Program]:
     """The first batch that a study tries. Its loops nest too deeply for a count to mean much."""
     sampler, workers = jaxdag.Levels(groups=8, temperatures=4), Workers(DEVICE)
@@ -160,7 +173,10 @@ def studies() -> Iterator[Program]:
         yield Program(name, batches._fit_all, (study._shared, items), double=True)
 
 
-PARTS = {part.__name__: part for part in (sweeps, samplers, fits, counts, exact, effects, studies)}
+PARTS = {
+    part.__name__: part
+    for part in (sweeps, samplers, fits, counts, exact, effects, simulations, studies)
+}
 
 
 def _sweep(

@@ -19,6 +19,7 @@ from jaxdag._api.problem import Problem
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.dataset import Dataset
 from jaxdag._inference.engine.chains import sized
+from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.rounds import Run
 from jaxdag._inference.engine.traced import TracedDriver
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -27,11 +28,13 @@ from jaxdag._model.weights import FamilyWeights
 from jaxdag._results.posterior import Posterior
 from jaxdag._spaces.candidates import default_entries
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT
+from jaxdag._support.checkpoint import Checkpoint
+from jaxdag._support.clock import Clock
 from jaxdag._support.compiling import executable, memory_needed
 from jaxdag._support.devices import Workers
 from jaxdag._support.errors import InputError
 from jaxdag._support.forms import map_jobs
-from jaxdag._support.keys import THREEFRY, words_of
+from jaxdag._support.keys import THREEFRY, as_key, words_of
 from jaxdag._support.runtime import Filtered, is_accelerator, memory, running_on
 
 _CPU_BATCH, _CPU_TURNS = 4, 4
@@ -142,12 +145,51 @@ class Batches:
         return _USABLE * memory(device) / memory_needed(executable(_fit_all, device, shared, batch))
 
     def _checked(self, problem: Problem) -> FamilyWeights:
-        if not eqx.tree_equal(jax.tree.map(np.shape, model := _model(problem)), self._shapes):
+        model = _model(problem) if compiles(problem) else None
+        if model is None or not eqx.tree_equal(jax.tree.map(np.shape, model), self._shapes):
             raise InputError(
                 f"The data sets differ in shape or in score: {self._first.description}, and "
                 f"{problem.description}. Name the score, and run one study for each shape."
             )
         return model
+
+
+@dataclasses.dataclass
+class OneAtATime:
+    """`Batches`, for a score that runs on the host. Each problem is driven as in `fit`."""
+
+    sampler: BaseSampler
+    tolerance: float
+    max_sweeps: int
+    workers: Workers
+
+    chunk = 1
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As in `Batches`."""
+        return {"method": self.sampler, "tolerance": self.tolerance, "max_sweeps": self.max_sweeps}
+
+    def fit(self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]) -> Iterator[Posterior]:
+        """As in `Batches`."""
+        workers = self.workers
+        for problem, key in zip(problems, keys, strict=True):
+            sampler, clock = (
+                sized(self.sampler, problem.scorer.n, workers.device),
+                Clock(np.inf, workers),
+            )
+            settings = problem.settings(key, **self.settings)
+            given = sampler, problem.scorer, as_key(key, workers.device), self.tolerance, workers
+            store = Checkpoint(None, settings, workers)
+            with running_on(workers.device):
+                run = HostDriver(*given, clock, store, lambda *_: None, self.max_sweeps).run()
+            yield sampled_posterior(problem, sampler, run, settings, clock.seconds)
+
+
+def compiles(problem: Problem) -> bool:
+    """Whether JAX can compute all of the score."""
+    score = problem.scorer.model.score
+    return score.compiled_part() is score and isinstance(problem.data, Dataset)
 
 
 def batch_size(entries: int, device: Any) -> int:
@@ -173,11 +215,7 @@ def _fit_all(shared: _Shared, items: Item) -> Run:
 def _model(problem: Problem) -> FamilyWeights:
     """On the host. The distinct rows of categories are padded, since their number varies."""
     model, data = problem.scorer.model, problem.data
-    if model.score.compiled_part() is not model.score or not isinstance(data, Dataset):
-        raise InputError(
-            "A custom or listed score cannot be compiled. Call fit for each case, or write the "
-            "score as a jaxdag.extend.Score."
-        )
+    assert isinstance(data, Dataset)
 
     def padded(part: Any) -> Any:
         return part.with_rows(*data.values.shape) if isinstance(part, CellScore) else part

@@ -57,14 +57,14 @@ def draw_parameters(
         raise InputError(
             f"The DAG has {len(dags[0])} variables and the data {len(names)}. Give the same ones."
         )
-    score = as_score(score, dataset)
+    score, chosen = as_score(score, dataset), Draws.of(np.array(dags)).spread(count)
     if dataset:
         if (unknowable := dataset.inputs() & np.any(dags, axis=(0, 1))).any():
             raise InputError(
                 f"{names[unknowable.argmax()]!r} is lagged, static or set in every row, so the "
                 "data say nothing of its parents. Take the edges into it out of the DAG."
             )
-        conjugate = score._conjugate(dataset)
+        conjugate = score._parameters(dataset, chosen)
     elif isinstance(score, WishartScore) and weights is interventions is None:
         n, prior = len(names), NormalWishart.stack([score._prior(names)])
         conjugate = Conjugate(
@@ -78,7 +78,6 @@ def draw_parameters(
         raise InputError(
             f"The {type(score).__name__} score has no prior for parameters. Leave score out."
         )
-    chosen = Draws.of(np.array(dags)).spread(count)
     return Parameters(
         _networks=Networks(conjugate, chosen, as_key(key)), _reliability=Reliability()
     )

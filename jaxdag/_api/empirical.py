@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxdag._api.fit import fit
-from jaxdag._api.problem import Problem, prepare
+from jaxdag._api.problem import Problem, in_closed_form, prepare
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
@@ -91,7 +91,8 @@ def empirical_bayes(
     """Fit the hyperparameters of the score and the prior by the evidence. The rest is as in `fit`.
 
     Args:
-        score: Where to start. Its single numbers are fitted, such as `alpha_w` or `ess`.
+        score: Where to start. Its single numbers are fitted, such as `alpha_w` or `ess`. It must
+            have a closed form, so "auto" takes BGe, BDeu or the mixed score.
         prior: The same. By default an `EdgePrior`, whose one `probability` is fitted.
         fixed: The names of hyperparameters that stay as they are.
         method: "exact", "draws", or "auto", which takes the first where that is quick.
@@ -103,7 +104,7 @@ def empirical_bayes(
     key, data = as_key(key), data if isinstance(data, Lagged) else as_table(data)
     given: dict[str, Any] = {"weights": weights, "interventions": interventions, "tiers": tiers}
     given |= {"max_parents": max_parents, "forbidden": forbidden, "required": required}
-    problem = prepare(data, score, prior or EdgePrior(0.1), **given)
+    problem = prepare(data, in_closed_form(score), prior or EdgePrior(0.1), **given)
     objectives, scorer = _Objectives(problem, as_list(fixed)), problem.scorer
     n, point = scorer.n, objectives.start
     quick = n <= _EXACT_NODES and n * 2 ** (n - 1) * scorer.cost <= _EXACT_WORK

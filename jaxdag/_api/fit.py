@@ -5,7 +5,7 @@ import math
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jaxdag._api.problem import Data, Problem, prepare
+from jaxdag._api.problem import Data, Problem, prepare, resuming
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.engine.chains import sized
@@ -78,9 +78,9 @@ def fit(
             computed before: a `ScoreTable`, or the path of a .jkl file.
         key: A seed or a JAX random key. On one machine the same key gives the same result,
             unless `max_seconds` cuts the run short.
-        score: "bge", "bdeu", "mixed", "dag_wishart", "bic", "fnml", or a score object. "auto" takes
-            BDeu if every column holds labels or a few different whole numbers, BGe if none holds
-            labels, and otherwise the mixed score.
+        score: "bge", "bdeu", "glm", "mixed", "dag_wishart", "bic", "fnml", or a score object.
+            "auto" takes BDeu if every column holds unordered labels or a few different whole
+            numbers, BGe if none holds labels or just two values, and otherwise "glm".
         prior: "fair" (every number of parents has the same weight), "uniform", or an `EdgePrior`.
         max_parents: The most parents that a variable may have.
         forbidden: Edges to rule out: `(parent, child)` pairs of names, or a boolean matrix.
@@ -121,6 +121,7 @@ def fit(
         check_choice("method", method, METHODS)
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
     with running_on(workers.device):
+        score = resuming(score, checkpoint)
         problem = prepare(
             data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
         )
@@ -165,12 +166,13 @@ def _solve(
     report("drawing DAGs", 0.8)
     count = math.ceil(min(0.5 / (MARGIN * tolerance), _MOST_EXACT_DRAWS**0.5) ** 2)
     codes = solution.draw(count, as_generator(key, "exact"))
+    draws = solution.tables.codebook.decode(codes)
     return Posterior(
-        _draws=solution.tables.codebook.decode(codes),
+        _draws=draws,
         _log_scores=solution.tables.log_scores(codes),
         _diagnostics=Diagnostics._of_exact(names, tolerance, clock.seconds),
         _chains=1,
-        _model=problem.fitted_model(),
+        _model=problem.fitted_model(draws),
         _settings=settings,
         _exact=exact,
     )

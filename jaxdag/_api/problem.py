@@ -13,21 +13,29 @@ from jaxdag._data.dataset import Dataset, as_dataset
 from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
+from jaxdag._graphs.draws import Draws
 from jaxdag._graphs.matrices import parent_tuples
 from jaxdag._model.priors import Prior
 from jaxdag._model.scores.base import BaseScore
+from jaxdag._model.scores.glm import GLM
 from jaxdag._model.scores.jkl import read_jkl
 from jaxdag._model.scores.listed import ListedScore, ScoreTable
 from jaxdag._model.weights import as_score, build_weights, combine
 from jaxdag._results.fitted_model import FittedModel
 from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._support.archive import Record
+from jaxdag._support.checkpoint import stored_identity
 from jaxdag._support.errors import DataWarning, InputError, listed, warn
+from jaxdag._support.files import PathLike
 from jaxdag._support.installation import check_installation
 from jaxdag._support.keys import Key
 from jaxdag._support.runtime import float64
 
 Data = Table | Lagged | ScoreTable
+
+
+class _ClosedForm(str):
+    """The name of a score. As "auto", it stands for BGe, BDeu or the mixed score."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +48,12 @@ class Problem:
     prior: str | Prior
     score: BaseScore | None = None
 
-    def fitted_model(self) -> FittedModel:
-        """What a posterior keeps of the problem."""
+    def fitted_model(self, dags: Draws) -> FittedModel:
+        """What a posterior with these draws keeps of the problem."""
         if not (isinstance(self.data, Dataset) and self.score):
             return FittedModel(self.description, np.zeros(self.scorer.n, np.int32), None)
-        return FittedModel(self.description, self.data.regimes, self.score._conjugate(self.data))
+        parameters = self.score._parameters(self.data, dags)
+        return FittedModel(self.description, self.data.regimes, parameters)
 
     def settings(self, key: Key, **method: Any) -> Record:
         """All that decides a result. Knowledge is resolved: `forbidden` includes the tiers."""
@@ -54,6 +63,9 @@ class Problem:
             "plus_one": bool(scorer.extra_parents),
             "any_up_to": scorer.any_up_to,
         }
+        if isinstance(self.score, GLM) and isinstance(self.data, Dataset):
+            declared = self.data.declared.items()
+            method["ordinal"] = {scorer.names[v]: list(map(str, found)) for v, found in declared}
         return settings_of(
             self.data,
             key,
@@ -94,7 +106,12 @@ def prepare(
                 f"Give max_parents={MOST_CANDIDATES} or less to leave such sets out."
             )
     else:
-        problem = _from_table(as_dataset(data, weights, interventions), score, prior, knowledge)
+        dataset = as_dataset(data, weights, interventions)
+        if isinstance(score, str) and score == "auto":
+            for remark in dataset.types.remarks(dataset.weights.sum()):
+                warn(DataWarning(remark))
+            score = dataset.types.conjugate_score if isinstance(score, _ClosedForm) else score
+        problem = _from_table(dataset, score, prior, knowledge)
     if not problem.scorer.model.score.always_finite:
         _check_start(problem.scorer)
     return problem
@@ -121,6 +138,18 @@ def _from_table(
     if experimental := dataset.intervened[:, ~dataset.inputs()].any(axis=1).sum():
         description += f", with interventions in {experimental:,} rows"
     return Problem(scorer, description, dataset, prior, score)
+
+
+def in_closed_form(score: str | BaseScore) -> str | BaseScore:
+    """The same score, but "auto" chooses among those that have a closed form."""
+    return _ClosedForm(score) if isinstance(score, str) else score
+
+
+def resuming(score: str | BaseScore, checkpoint: PathLike | None) -> str | BaseScore:
+    """The same score, but "auto" keeps to a closed form if the checkpoint's run has one."""
+    stored = stored_identity(checkpoint).get("score")
+    closed = isinstance(stored, dict) and stored.get("name") in ("BGe", "BDeu", "Mixed")
+    return in_closed_form(score) if closed else score
 
 
 def warn_of_constants(dataset: Dataset) -> None:

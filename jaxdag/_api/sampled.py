@@ -47,6 +47,6 @@ def sampled_posterior(
         _log_scores=log_scores,
         _diagnostics=diagnostics,
         _chains=sampler.groups or 1,
-        _model=problem.fitted_model(),
+        _model=problem.fitted_model(draws),
         _settings=settings,
     )

@@ -39,14 +39,15 @@ def plain(value: Any) -> Any:
 
 
 def digest(data: Dataset | ScoreTable) -> str:
-    """The SHA-256 of the data as they are used."""
+    """The SHA-256 of the data as they are used. The order of levels is a setting of its own."""
     parts: Iterable[Any]
     if isinstance(data, ScoreTable):
         parts = data._nodes, data._parents, data._scores
     elif table := data.covariance:  # The rows that stand in for it depend on the machine.
         parts = table.data, table._means, table.sample_size
     else:
-        parts = *data.values.T, data.weights, np.packbits(data.intervened), np.array(data.kinds)
+        kinds = [kind.replace("ordinal", "labelled") for kind in data.kinds]
+        parts = *data.values.T, data.weights, np.packbits(data.intervened), np.array(kinds)
     digest = hashlib.sha256(repr(data.names).encode())
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes())

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxdag._api.batches import Batches
+from jaxdag._api.batches import Batches, OneAtATime, compiles
 from jaxdag._api.fit import SAMPLERS
-from jaxdag._api.problem import Data, Problem, prepare
+from jaxdag._api.problem import Data, Problem, prepare, resuming
 from jaxdag._api.settings import digest
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -103,11 +103,12 @@ def study(
         "tiers": tiers,
         "interventions": interventions,
     }
-    prepared = _prepared(cases, as_key(key), score, prior, knowledge)
+    prepared = _prepared(cases, as_key(key), resuming(score, checkpoint), prior, knowledge)
     if (first := next(prepared, None)) is None:
         raise InputError("cases is empty. Give pairs of data and their true DAGs.")
     workers = Workers.of(devices)
-    batches = Batches(first.problem, method, float(tolerance), max_sweeps, workers)
+    given = method, float(tolerance), max_sweeps, workers
+    batches = Batches(first.problem, *given) if compiles(first.problem) else OneAtATime(*given)
     store = Checkpoint(checkpoint, first.problem.settings(key, by=by, **batches.settings), workers)
     state = store.state or {"rows": [], "cases": []}
     rows, fingerprints, count = state["rows"], state["cases"], 0

@@ -21,6 +21,8 @@ _COMMANDS = {
     "inspect": ("show how a table's columns are read", tables.define_inspect),
     "fit": ("learn each edge's probability from a table", fit.define_fit),
     "effects": ("give causal effects from the result of a fit", effects.define_effects),
+    "query": ("give outcomes' probabilities or means, given evidence", effects.define_query),
+    "predict": ("predict one column of new rows from the others", effects.define_predict),
     "map": ("find the single most probable DAG", search.define_map),
     "ancestral": ("learn one graph that allows hidden common causes", ancestral.define_ancestral),
 }

@@ -15,17 +15,24 @@ from jaxdag._support.files import check_writable, replacing
 
 SAVED = "result.jaxdag"
 
-_DERIVED = re.compile(r"(marks|effects)\.csv|(graph|heatmap|convergence|effects)\.(png|pdf|svg)")
+_DERIVED = re.compile(
+    r"(marks|effects|query|predictions)\.csv|(graph|heatmap|convergence|effects)\.(png|pdf|svg)"
+)
 """The files that a command may have derived from a saved result."""
 
 
-def add_destination(command: argparse.ArgumentParser, default: str = "a new FILE-results") -> None:
-    """Add `--out`, `--force` and `--figures`."""
+def add_destination(
+    command: argparse.ArgumentParser, default: str = "a new FILE-results", figures: bool = True
+) -> None:
+    """Add `--out`, `--force` and any `--figures`."""
     group = command.add_argument_group("results")
     group.add_argument("--out", type=Path, metavar="DIR", help=f"their folder (default: {default})")
     group.add_argument("--force", action="store_true", help="replace earlier results in DIR")
+    if not figures:
+        return command.set_defaults(figures="none")
     formats, text = ["png", "pdf", "svg", "none"], "the figures' format (default: png)"
     group.add_argument("--figures", choices=formats, default="png", help=text)
+    return None
 
 
 class Destination:

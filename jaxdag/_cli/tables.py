@@ -9,7 +9,7 @@ from jaxdag._cli.common import BAD_INPUT, NAMES, Keywords, examples
 from jaxdag._data.table import DataTable, read_covariance, read_table
 from jaxdag._support.errors import InputError, listed
 
-_ONLY_FOR_ROWS = "categorical", "continuous", "missing", "not_missing"
+_ONLY_FOR_ROWS = "categorical", "continuous", "ordinal", "missing", "not_missing"
 
 
 class Reader:
@@ -25,6 +25,8 @@ class Reader:
         flags.add("--drop", "leave these out", **NAMES)
         flags.add("--categorical", "take these as levels", **NAMES)
         flags.add("--continuous", "take these as measurements", **NAMES)
+        text = "take these as levels in an order; for text, give it as NAME=LOW,MIDDLE,HIGH"
+        flags.add("--ordinal", text, **NAMES)
         flags.add("--missing", "further texts for a missing value, such as -999", **texts)
         flags.add("--not-missing", "texts that are values here, such as NA", **texts)
         flags.section("the file; these are found if not given")
@@ -50,6 +52,11 @@ class Reader:
         settings: dict[str, Any] = self._flags.given(options)
         if "columns" in settings:
             settings["columns"] = [*settings["columns"], *also]
+        if "ordinal" in settings:
+            pairs = (given.partition("=") for given in settings["ordinal"])
+            settings["ordinal"] = {
+                name: text.split(",") if text else None for name, _, text in pairs
+            }
         source = sys.stdin.buffer if options.file == "-" else options.file
         if options.sample_size is None:
             return read_table(source, **settings)

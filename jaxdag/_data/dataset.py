@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sized
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import LevelLabels, aligned, as_names
@@ -14,6 +14,7 @@ from jaxdag._data.covariance import pseudo_rows
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.interventions import Interventions, Mask, regimes_of, with_mask
 from jaxdag._data.kinds import Kind
+from jaxdag._data.models import ColumnTypes, Flags
 from jaxdag._data.moments import Values, Vector, scales
 from jaxdag._data.series import Lagged
 from jaxdag._data.survey import Survey
@@ -25,8 +26,6 @@ MOST_LEVELS = 1000
 
 _LEAST_NATURAL_ROWS = 5
 
-Flags = Bool[np.ndarray, " nodes"]
-
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
@@ -35,7 +34,8 @@ class Dataset:
     A variable's score and parameters come from the rows in which it was not set. Variables that
     were set in the same rows form a *regime*.
 
-    Where there is a `covariance`, the rows only stand in for it.
+    Where there is a `covariance`, the rows only stand in for it. `declared` has all the levels of
+    each ordinal variable, whereas `labels` has only those that occur.
     """
 
     names: tuple[str, ...]
@@ -45,6 +45,7 @@ class Dataset:
     weights: Float[np.ndarray, " rows"]
     intervened: Mask
     covariance: DataTable | None = None
+    declared: Mapping[int, LevelLabels] = dataclasses.field(default_factory=dict)
 
     def check_rows(self, user: str) -> None:
         """Refuse rows that only stand in for a covariance. `user` names what needs real ones."""
@@ -58,9 +59,27 @@ class Dataset:
         """Which columns hold no fractions."""
         return np.array([(column % 1 == 0).all() for column in self.values.T])
 
-    def named(self, kind: Kind) -> list[str]:
-        """The names of the columns of one kind."""
-        return [name for name, its in zip(self.names, self.kinds, strict=True) if its == kind]
+    def labelled(self) -> list[str]:
+        """The names of the columns that hold labels, ordered or not."""
+        kinds = zip(self.names, self.kinds, strict=True)
+        return [name for name, kind in kinds if kind in ("labelled", "ordinal")]
+
+    @functools.cached_property
+    def types(self) -> ColumnTypes:
+        """The kinds and the numbers of levels, which decide how the columns are modelled."""
+        sizes = self.encoding(np.array(self.kinds) != "continuous").sizes.copy()
+        sizes[list(self.declared)] = list(map(len, self.declared.values()))
+        return ColumnTypes(self.names, self.kinds, sizes)
+
+    def with_declared_levels(self) -> "Dataset":
+        """The same data, with the levels that have no rows among the ordinal variables' labels."""
+        if all(levels == self.labels[node] for node, levels in self.declared.items()):
+            return self
+        values, labels = self.values.copy(order="K"), list(self.labels)
+        for node, levels in self.declared.items():
+            places = np.array([levels.index(label) for label in labels[node] or ()])
+            values[:, node], labels[node] = places[values[:, node].astype(int)], levels
+        return dataclasses.replace(self, values=values, labels=tuple(labels))
 
     def constant(self) -> Flags:
         """Which columns hold one value only."""
@@ -111,7 +130,7 @@ class Dataset:
         """The values, with the `categorical` columns as the positions of their levels."""
         values = self.values.copy(order="K")
         for node in np.flatnonzero(categorical):
-            values[:, node] = pd.factorize(values[:, node], sort=True)[0]
+            values[:, node] = self._positions(node)[0]
         return values
 
     def distinct_rows(
@@ -126,12 +145,18 @@ class Dataset:
         columns, cells = self._sorted[key]
         return columns, columns.max(axis=1) + 1, np.bincount(cells, weights)
 
+    def _positions(self, node: int | np.intp) -> tuple[np.ndarray, Sized]:
+        """Each row's position among a variable's levels, and the levels."""
+        if self.kinds[node] == "ordinal":
+            return self.values[:, node], self.labels[node] or ()
+        return pd.factorize(self.values[:, node], sort=True)
+
     def _distinct(self, categorical: Flags) -> tuple[np.ndarray, np.ndarray]:
         """A row is a number with a digit for each column, made small again before it overflows."""
         codes = np.zeros(self.values.T.shape, np.int32)
         cells, size = np.zeros(len(self.values), np.int64), 1
         for node in np.flatnonzero(categorical):
-            codes[node], levels = pd.factorize(self.values[:, node], sort=True)
+            codes[node], levels = self._positions(node)
             if len(levels) > MOST_LEVELS:
                 raise InputError(
                     f"{self.names[node]!r} has {len(levels):,} levels, and the limit is "
@@ -153,10 +178,10 @@ class Dataset:
 
 def check_numeric(data: Dataset, user: str) -> None:
     """Refuse labels where numbers are needed. `user` names what needs them."""
-    if labelled := data.named("labelled"):
+    if labelled := data.labelled():
         raise InputError(
             f"The {user} needs numbers, but {listed(map(repr, labelled))} hold categories. "
-            "Leave them out, code them as numbers, or use the BDeu or the mixed score."
+            "Leave them out, code them as numbers, or use the default score."
         )
 
 
@@ -167,7 +192,7 @@ def all_categorical(data: Dataset, user: str) -> Flags:
     if measured := [repr(data.names[i]) for i in np.flatnonzero(~whole)]:
         raise InputError(
             f"The {user} needs categories, but {listed(measured)} hold fractions. "
-            "Bin them, give them a categorical dtype, or use the BGe or the mixed score."
+            "Bin them, give them a categorical dtype, or use the default score."
         )
     return whole
 
@@ -195,7 +220,13 @@ def as_dataset(
         *(found.of_rows(rows) for found in variables.values()), strict=True
     )
     mask = mask[rows][:, frame.columns.isin(list(variables))]
-    return Dataset(tuple(variables), kinds, labels, np.stack(columns).T, row_weights[rows], mask)
+    declared = {
+        node: found.labels
+        for node, found in enumerate(variables.values())
+        if found.labels and found.declared == "ordinal"
+    }
+    fields = tuple(variables), kinds, labels, np.stack(columns).T, row_weights[rows], mask
+    return Dataset(*fields, declared=declared)
 
 
 def _of_covariance(table: DataTable) -> Dataset:

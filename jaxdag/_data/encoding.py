@@ -6,7 +6,8 @@ A *term* is a numeric variable, or the indicator of a level other than a variabl
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Mapping
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,67 @@ from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table, has_names, rows_of
 from jaxdag._support.errors import InputError, listed, suggest
 
+_TRUTHS = {("false",): 0, ("true",): 1}
+
 
 @dataclasses.dataclass(frozen=True)
 class Encoding:
-    """The names, and each variable's levels or `None`. A level's value is its position."""
+    """The names, and each variable's levels or `None`. A level's value is its position.
+
+    Attributes:
+        ordinal: The variables whose levels have an order, and enter regressions as one number.
+        binary: The two values of each numeric variable that takes no others, or else `None`.
+    """
 
     names: tuple[str, ...]
     levels: tuple[LevelLabels | None, ...]
+    ordinal: tuple[int, ...] = ()
+    binary: tuple[LevelLabels | None, ...] = ()
+
+    @functools.cached_property
+    def discrete(self) -> "Encoding":
+        """The same variables, where the binary numbers have levels too. The terms are the same."""
+        pairs = itertools.zip_longest(self.levels, self.binary)
+        return Encoding(self.names, tuple(levels or pair for levels, pair in pairs))
+
+    @functools.cached_property
+    def tied(self) -> "Encoding":
+        """The variables as regressions see them, where an ordinal one is a number: its position."""
+        levels = (None if v in self.ordinal else found for v, found in enumerate(self.levels))
+        return Encoding(self.names, tuple(levels))
+
+    @functools.cached_property
+    def tying(self) -> Float[np.ndarray, "terms tied_terms"]:
+        """The matrix that turns the terms into the `tied` ones."""
+        terms, ordinal = np.arange(len(self.owners)), self.cumulative[self.owners]
+        places = terms - self.blocks[self.owners, 0]
+        matrix = np.zeros((len(terms), len(self.tied.owners)))
+        matrix[terms, self.tied.blocks[self.owners, 0] + places * ~ordinal] = 1 + places * ordinal
+        return matrix
+
+    @functools.cached_property
+    def cumulative(self) -> Bool[np.ndarray, " n"]:
+        """Which variables are ordinal."""
+        return np.isin(range(len(self.names)), self.ordinal)
+
+    @functools.cached_property
+    def origins(self) -> Float[np.ndarray, " n"]:
+        """A discrete variable's value is `origins + steps * position`."""
+        return self._end_values(0)
+
+    @functools.cached_property
+    def steps(self) -> Float[np.ndarray, " n"]:
+        """See `origins`."""
+        return self._end_values(1) - self.origins
+
+    def positions(self, nodes: Any, values: Float[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+        """The nearest levels of discrete variables, which lie on the last axis of `values`."""
+        places = np.rint((values - self.origins[nodes]) / self.steps[nodes])
+        return np.clip(places, 0, self.discrete.sizes[nodes] - 1).astype(int)
+
+    def _end_values(self, end: int) -> Float[np.ndarray, " n"]:
+        pairs = self.binary or [None] * len(self.names)
+        return np.array([pair[end] if pair else end for pair in pairs], float)
 
     @functools.cached_property
     def sizes(self) -> Int[np.ndarray, " n"]:
@@ -62,6 +117,22 @@ class Encoding:
             labels += [f"{name}={level}" for level in levels[first:]] if levels else [name]
         return tuple(labels)
 
+    def columns(self, nodes: Sequence[int]) -> tuple[Int[np.ndarray, " _"], Int[np.ndarray, " _"]]:
+        """The variable and the level of each of `labels(nodes, first=0)`. A number has level -1."""
+        pairs = [(v, level) for v in nodes for level in range(self.sizes[v]) or [-1]]
+        return np.array(pairs, np.int32)[:, 0], np.array(pairs, np.int32)[:, 1]
+
+    def with_first_levels(
+        self, nodes: Sequence[int], means: Float[np.ndarray, "draws terms"]
+    ) -> Float[np.ndarray, "draws columns"]:
+        """From the means of all terms to those of some variables' `columns`."""
+        parts: list[np.ndarray] = []
+        for node in nodes:
+            found = means[:, self.terms([node])]
+            first = np.maximum(1 - found.sum(axis=1, keepdims=True), 0)
+            parts += [first, found] if self.categorical[node] else [found]
+        return np.hstack(parts)
+
     def design(
         self, values: Float[np.ndarray, "rows n"], terms: Int[np.ndarray, " k"]
     ) -> Float[np.ndarray, "rows k"]:
@@ -75,6 +146,8 @@ class Encoding:
         name, levels = self.names[node], self.levels[node]
         cells = pd.Series(given if isinstance(given, pd.Series) else _flat(name, given))
         if levels is None:
+            if self.discrete.levels[node] and cells.dtype.kind not in "biuf":
+                cells = cells.map(lambda cell: _TRUTHS.get(_folded(cell), cell))
             values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
             if len(bad := cells[~np.isfinite(values) | (cells.dtype.kind in "mM")].tolist()):
                 raise InputError(f"{name!r} takes finite numbers, not {bad[0]!r}.")
@@ -97,24 +170,47 @@ class Encoding:
         return {node: self.encode(node, value) for node, value in pairs}
 
     def rows(
-        self, data: Table | Lagged, interventions: Interventions | None
-    ) -> tuple[Float[np.ndarray, "rows n"], Mask]:
-        """A new table's values of these variables, and which of them were set."""
+        self,
+        data: Table | Lagged,
+        interventions: Interventions | None = None,
+        needed: Sequence[int] | None = None,
+    ) -> tuple[Float[np.ndarray, "rows n"], Mask, pd.Index]:
+        """A new table's values of the `needed` variables, which of them were set, and its index.
+
+        By default all variables are needed. The others get zeros.
+        """
         table, mask = with_mask(data, interventions)
-        names = as_names(frame := rows_of(table, "A density"))
+        names = as_names(frame := rows_of(table, "This"))
         if not has_names(data) and len(names) == len(self.names):
             names = self.names
-        if absent := [repr(name) for name in self.names if name not in names]:
+        nodes = list(range(len(self.names)) if needed is None else needed)
+        if absent := [repr(self.names[v]) for v in nodes if self.names[v] not in names]:
             raise InputError(f"The new rows lack {listed(absent)}. Give every fitted variable.")
-        places = [names.index(name) for name in self.names]
-        check_complete(frame := frame.iloc[:, places])
-        columns = [self.encode(node, frame.iloc[:, node]) for node in range(len(places))]
-        return np.stack(columns, axis=1), mask[:, places]
+        places = [names.index(self.names[v]) for v in nodes]
+        check_complete(frame.iloc[:, places])
+        values = np.zeros((len(frame), len(self.names)))
+        was_set = np.zeros(values.shape, bool)
+        for node, place in zip(nodes, places, strict=True):
+            values[:, node] = self.encode(node, frame.iloc[:, place])
+            was_set[:, node] = mask[:, place]
+        return values, was_set, frame.index
 
     def decode(self, values: Float[np.ndarray, "rows n"]) -> pd.DataFrame:
         """A table with the user's names and levels, from encoded values."""
-        columns = zip(self.names, self.levels, values.T, strict=True)
-        return pd.DataFrame({name: _decoded(levels, column) for name, levels, column in columns})
+        return pd.DataFrame(
+            {name: self._decoded(v, values[:, v]) for v, name in enumerate(self.names)}
+        )
+
+    def _decoded(self, node: int, values: Float[np.ndarray, " rows"]) -> Any:
+        """Numbers and booleans as they are, and other levels as a categorical."""
+        if (levels := self.discrete.levels[node]) is None:
+            return values
+        labels, codes = pd.Index(levels), self.positions(node, values)
+        if not self.categorical[node] and not np.isin(values, labels.astype(float)).all():
+            return values  # It was set to a number between or beyond its two.
+        if labels.dtype.kind in "biuf":
+            return labels[codes]
+        return pd.Categorical.from_codes(codes, labels, ordered=node in self.ordinal)
 
 
 def _folded(level: Hashable) -> tuple[str]:
@@ -127,12 +223,3 @@ def _flat(name: str, given: Any) -> np.ndarray:
         if (array := np.atleast_1d(given)).ndim == 1:
             return array
     raise InputError(f"{name!r} takes one value, or a flat list with one for each row.")
-
-
-def _decoded(levels: LevelLabels | None, values: Float[np.ndarray, " rows"]) -> Any:
-    """Numbers and booleans as they are, and other levels as a categorical."""
-    if levels is None:
-        return values
-    labels, codes = pd.Index(levels), values.astype(int)
-    numeric = labels.dtype.kind in "biuf"
-    return labels[codes] if numeric else pd.Categorical.from_codes(codes, labels)

@@ -15,8 +15,8 @@ MOST_CODED_LEVELS = 20
 """A column of whole numbers is a measurement if it has more distinct values than this,
 or than half its rows."""
 
-Kind = Literal["continuous", "coded", "labelled"]
-"""Measurements; a few whole numbers, which either score can take; or category labels."""
+Kind = Literal["continuous", "coded", "labelled", "ordinal"]
+"""Measurements; a few whole numbers, which any score can take; category labels; or ordered ones."""
 
 Unused = Literal["identifier", "date", "empty"]
 
@@ -71,7 +71,8 @@ def read_column(name: str, column: pd.Series, continuous: bool, named: bool) -> 
         return _left_out(name, present, "empty", "is empty")
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = np.where(present, column.cat.codes, np.nan)
-        return Column(codes, tuple(column.cat.categories.tolist()))
+        labels = tuple(column.cat.categories.tolist())
+        return Column(codes, labels, "ordinal" if column.cat.ordered else None)
     content = pd.api.types.infer_dtype(column)
     if column.dtype.kind == "M" or content in ["date", "datetime", "time", "period"]:
         return _left_out(name, present, "date", "holds dates or times")

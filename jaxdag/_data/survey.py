@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxdag._data.kinds import Column, read_column
+from jaxdag._data.models import ColumnTypes
 from jaxdag._data.reading.options import option
 from jaxdag._support.errors import InputError, listed
 
@@ -38,6 +39,16 @@ class Survey:
     def complete(self) -> Bool[np.ndarray, " rows"]:
         """The rows in which every variable has a value."""
         return ~functools.reduce(np.logical_or, self._gaps.values(), np.zeros(self.rows, bool))
+
+    def types(self) -> ColumnTypes:
+        """What decides how the complete rows are modelled."""
+        kinds, sizes = [], []
+        for column in self.variables.values():
+            kind, _, values = column.of_rows(self.complete)
+            levels = column.labels or () if kind == "ordinal" else pd.unique(values)
+            kinds.append(kind)
+            sizes.append(0 if kind == "continuous" else len(levels))
+        return ColumnTypes(tuple(self.variables), tuple(kinds), np.array(sizes))
 
     def remarks(self) -> list[str]:
         """The warnings about how the table is used."""
@@ -108,8 +119,9 @@ def _described(column: Column) -> dict[str, object]:
     distinct = np.sort(pd.unique(values))
     row |= {"kind": kind, "distinct": len(distinct)}
     if kind != "continuous":
+        labels = column.labels if kind == "ordinal" else labels
         row["levels"] = listed(map(str, labels or map(int, distinct)), _SHOWN_LEVELS)
-    if kind != "labelled":
+    if kind in ("continuous", "coded"):
         with np.errstate(over="ignore"):
             row |= {stat: pd.Series(values).agg(stat) for stat in ["mean", "std", "min", "max"]}
     return row

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import Names, as_names, indices_of
 from jaxdag._data.covariance import as_covariance, looks_like_covariance
+from jaxdag._data.declared import as_levels, as_ordinal, as_values
 from jaxdag._data.moments import Vector
 from jaxdag._data.reading.options import MISSING, Options
 from jaxdag._data.sources import Source, content_of, is_array
@@ -25,7 +27,7 @@ from jaxdag._support.errors import InputError, as_list, check_choice, check_coun
 class DataTable(Reported):
     """The result of `read_table` and `read_covariance`. Whatever takes data takes it.
 
-    Printing it shows how each column is read, and what a fit would warn of or refuse.
+    Printing it shows how each column is read and modelled, and what a fit would warn of or refuse.
 
     Attributes:
         data: The cells, with all rows and the chosen columns. Or the covariance matrix.
@@ -65,9 +67,14 @@ class DataTable(Reported):
             f"{rows:,} rows and {columns:,} columns, of which {survey.complete.sum():,} rows and "
             f"{len(survey.variables):,} columns can be used."
         )
-        notes = [f"Warning: {remark}" for remark in survey.remarks()]
-        notes += [f"Error: {fault}" for fault in survey.faults()]
-        return Report(heading=[heading], table=self.columns(), notes=notes, number="{:.6g}")
+        table, remarks, faults = self.columns(), survey.remarks(), survey.faults()
+        if not faults:
+            types = survey.types()
+            models = dict(zip(types.names, types.default_models(), strict=True))
+            table.insert(2, "model", [models.get(name, "") for name in table["name"]])
+            remarks += types.remarks(survey.complete.sum())
+        notes = [f"Warning: {remark}" for remark in remarks] + [f"Error: {f}" for f in faults]
+        return Report(heading=[heading], table=table, notes=notes, number="{:.6g}")
 
     @functools.cached_property
     def _survey(self) -> Survey:
@@ -85,6 +92,7 @@ def read_table(
     drop: Names = (),
     categorical: Names = (),
     continuous: Names = (),
+    ordinal: Names | Mapping[Hashable, Iterable[Hashable] | None] = (),
     missing: str | float | Iterable[str | float] = (),
     not_missing: str | Iterable[str] = (),
     encoding: str | None = None,
@@ -104,6 +112,9 @@ def read_table(
         drop: Columns to leave out.
         categorical: Columns whose values are levels, however many and of whatever type.
         continuous: Columns whose numbers are measurements, however few they are.
+        ordinal: Columns whose values are levels in an order, such as ratings. Numbers have their
+            own order. For text, or for levels with no rows, give a dict from each column to its
+            levels, lowest first. An ordered pandas Categorical means the same.
         missing: Further texts or numbers that stand for a missing value, such as -999.
         not_missing: Texts that are values here, though they usually mean none, such as "NA".
         encoding: The text's encoding, such as "cp1250". This and the rest are found if not given.
@@ -129,21 +140,26 @@ def read_table(
     frame = content.frame.set_axis(list(names), axis="columns")
     if (kept := _chosen(names, columns, drop)) != list(range(len(names))):
         frame = frame.iloc[:, kept]
-    labelled, measured = (
-        [names[v] for v in indices_of(given, names, role)]
-        for role, given in [("categorical", categorical), ("continuous", continuous)]
-    )
-    if both := [repr(name) for name in labelled if name in measured]:
-        raise InputError(f"{listed(both)} cannot be both categorical and continuous. Choose one.")
+    roles = {"categorical": categorical, "continuous": continuous, "ordinal": ordinal}
+    named = {
+        role: [names[v] for v in indices_of(given, names, role)] for role, given in roles.items()
+    }
+    for first, second in itertools.combinations(named, 2):
+        if both := [repr(name) for name in named[first] if name in named[second]]:
+            raise InputError(f"{listed(both)} cannot be both {first} and {second}. Choose one.")
+    labelled, measured, ordered = named.values()
+    orders = {str(k): v for k, v in ordinal.items()} if isinstance(ordinal, Mapping) else {}
     frame = tidy(frame, options, content.decimal, labelled)
     if looks_like_covariance(frame):
         raise InputError(
             "This looks like a covariance matrix, which needs the number of rows behind it: "
             "use read_covariance(..., sample_size=N) or --sample-size N."
         )
-    if recast := {name: _as_levels(frame[name]) for name in labelled if name in frame}:
+    if recast := {name: as_levels(frame[name]) for name in labelled if name in frame}:
         frame = frame.assign(**recast)
-    if recast := {name: _as_values(frame[name]) for name in measured if name in frame}:
+    if recast := {name: as_values(frame[name]) for name in measured if name in frame}:
+        frame = frame.assign(**recast)
+    if recast := {v: as_ordinal(v, frame[v], orders.get(v)) for v in ordered if v in frame}:
         frame = frame.assign(**recast)
     return DataTable(data=frame, _continuous=frozenset(measured), _named=not is_array(source))
 
@@ -234,16 +250,6 @@ def _chosen(names: tuple[str, ...], columns: Names | None, drop: Names) -> list[
     if not (chosen := [v for v in kept if v not in dropped]) and names:
         raise InputError("No column is left. Name some in columns, or fewer in drop.")
     return chosen
-
-
-def _as_levels(column: pd.Series) -> pd.Series:
-    whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
-    levels = column.astype("Int64") if whole and column.abs().max() < 2**53 else column
-    return levels.astype("category")
-
-
-def _as_values(column: pd.Series) -> pd.Series:
-    return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
 
 
 def _check(options: Options) -> None:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxdag._data.dataset import Dataset, Flags
+from jaxdag._data.dataset import Dataset
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.interventions import regimes_of
+from jaxdag._data.models import ColumnTypes, Flags
 from jaxdag._support.errors import InputError
 from jaxdag._support.runtime import is_traced
 
@@ -33,6 +34,10 @@ class TracedDataset(Dataset):
             f"{user} cannot be traced. Use BGe, DAGWishart, BDeu, BIC or a subclass of "
             "jaxdag.extend.Score."
         )
+
+    @functools.cached_property
+    def types(self) -> ColumnTypes:
+        return ColumnTypes(self.names, self.kinds, np.zeros(len(self.names), int))
 
     def whole_numbers(self) -> Flags:
         return np.ones(len(self.names), bool)

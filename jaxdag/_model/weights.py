@@ -16,6 +16,7 @@ from jaxdag._model.scores.base import BaseScore, FlatScore, LocalScore, Node, No
 from jaxdag._model.scores.bdeu import BDeu
 from jaxdag._model.scores.bge import BGe
 from jaxdag._model.scores.dag_wishart import DAGWishart
+from jaxdag._model.scores.glm import GLM
 from jaxdag._model.scores.mixed_score import Mixed
 from jaxdag._model.scores.penalised import BIC, FNML
 from jaxdag._model.search_space import SearchSpace, resolve_space
@@ -24,6 +25,7 @@ from jaxdag._support.errors import InputError, check_choice
 SCORES: dict[str, BaseScore] = {
     "bge": BGe(),
     "bdeu": BDeu(),
+    "glm": GLM(),
     "mixed": Mixed(),
     "dag_wishart": DAGWishart(),
     "bic": BIC(),
@@ -124,9 +126,7 @@ def as_score(score: str | BaseScore, data: Dataset | None) -> BaseScore:
     check_choice("score", score, ["auto", *SCORES])
     if score != "auto":
         return SCORES[score]
-    if data and not data.named("continuous"):
-        return SCORES["bdeu"]
-    return SCORES["mixed" if data and data.named("labelled") else "bge"]
+    return SCORES[data.types.default_score if data else "bge"]
 
 
 def build_weights(

@@ -6,44 +6,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxdag._data.columns import Names, index_of
-from jaxdag._data.interventions import Interventions
-from jaxdag._data.series import Lagged
-from jaxdag._data.table import Table
+from jaxdag._data.columns import index_of
 from jaxdag._graphs.dag import adjacency, ancestry, equivalence_class
 from jaxdag._graphs.draws import Draws
-from jaxdag._model.conjugate import Conjugate
 from jaxdag._results.diagnostics import Diagnostics
-from jaxdag._results.effects import predictive
-from jaxdag._results.effects.network import Networks
-from jaxdag._results.effects.parameters import Parameters, Setting
-from jaxdag._results.effects.summaries import Effects, Outcomes, Reliability
 from jaxdag._results.exact import Exact
 from jaxdag._results.export.arviz import inference_data
 from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.export.graph_files import Exportable
 from jaxdag._results.fitted_model import FittedModel
+from jaxdag._results.questions import CausalQuestions
 from jaxdag._results.scored import FrequentDAG, ScoredDAG
 from jaxdag._results.traces import Traces
 from jaxdag._support.archive import Record, write_archive
 from jaxdag._support.display import Report, Reported
-from jaxdag._support.errors import ConvergenceWarning, InputError, check_count, warn
 from jaxdag._support.files import PathLike
-from jaxdag._support.keys import Key, as_generator, as_key
 from jaxdag._support.runtime import to_device
 
 _SUMMARY_EDGES = 15
-
-_PREDICTING_DAGS = 4096
-"""New rows come from at most this many of the draws, chosen at random."""
 
 _SHOWN_CLASSES = 2000
 """A diagram estimates from this many draws which directions are compelled."""
 
 
-class Posterior(Reported, Exportable):
+class Posterior(CausalQuestions, Reported, Exportable):
     """The result of `fit`, which is the way to make one. Matrices follow the order of `names`.
 
     Attributes:
@@ -152,95 +140,6 @@ class Posterior(Reported, Exportable):
         """The graph sizes, log scores and running edge probabilities of the chains."""
         return Traces(_draws=self._draws, _log_scores=self._log_scores, _chains=self._chains)
 
-    def parameters(self, count: int = 1000, *, key: Key = 0) -> Parameters:
-        """`count` evenly spaced DAGs, each with one draw of its parameters."""
-        return self._parameters(count, key)
-
-    def effects(
-        self,
-        causes: Names | None = None,
-        outcomes: Names | None = None,
-        *,
-        joint: bool = False,
-        count: int = 1000,
-        key: Key = 0,
-    ) -> Effects:
-        """The posterior of total causal effects, `[cause, outcome]`, in the data's own units.
-
-        An effect is the change in the outcome's mean when the cause is set one unit higher. A
-        categorical variable has a row and a column for each level but its first: the cause is set
-        to that level instead of the first, and the outcome is that level's probability.
-
-        Args:
-            causes: A name or several. By default all.
-            outcomes: The same.
-            joint: Whether the causes are set together, so that none responds to another.
-            count: How many draws to make.
-            key: A seed or a JAX random key.
-
-        Raises:
-            InputError: If the model cannot give one of the effects.
-        """
-        return self._parameters(count, key).effects(causes, outcomes, joint=joint)
-
-    def do(
-        self,
-        values: Setting,
-        outcomes: Names | None = None,
-        *,
-        versus: Setting | None = None,
-        count: int = 1000,
-        key: Key = 0,
-    ) -> Outcomes:
-        """The posterior of each outcome's mean, or of its levels' probabilities, under a setting.
-
-        Args:
-            values: The variables to set, and their values. `{}` sets none.
-            outcomes: A name or several. By default all that are not set.
-            versus: Another setting. The result is then the first less the second, draw by draw.
-            count: How many draws to make.
-            key: A seed or a JAX random key.
-        """
-        return self._parameters(count, key).do(values, outcomes, versus=versus)
-
-    def predict(
-        self, rows: int | None = None, *, do: Setting | pd.DataFrame | None = None, key: Key = 0
-    ) -> pd.DataFrame:
-        """Independent new rows from the posterior predictive distribution.
-
-        Args:
-            rows: How many. By default as many as `do` has, or else 1,000.
-            do: Variables to set, each to one value or to one for each row.
-            key: A seed or a JAX random key.
-        """
-        conjugate = self._conjugate()
-        fixed = conjugate.encoding.setting({} if do is None else do, "do")
-        lengths = {len(column) for column in fixed.values()} - {1}
-        if rows is None:
-            rows = len(do) if isinstance(do, pd.DataFrame) else max(lengths, default=1000)
-        check_count("rows", rows, least=1)
-        if lengths - {rows}:
-            raise InputError(f"do must give each variable one value, or {rows}: one for each row.")
-        rng = as_generator(key, "predict")
-        dags = self._draws[rng.permutation(self.num_draws)[: min(rows, _PREDICTING_DAGS)]]
-        table = conjugate.encoding.decode(predictive.draw_rows(conjugate, dags, rows, fixed, rng))
-        if isinstance(do, pd.DataFrame) and len(do) == rows:
-            return table.set_axis(do.index)
-        return table
-
-    def log_predictive_density(
-        self, data: Table | Lagged, *, interventions: Interventions | None = None, count: int = 1000
-    ) -> Float[np.ndarray, " rows"]:
-        """The log density of each new row on its own, in the data's units, in float64.
-
-        It is averaged over `dags(count)`, and is conditional on the variables that were set.
-        `data` and `interventions` are as in `fit`, and other columns are ignored.
-        """
-        conjugate = self._conjugate()
-        values, mask = conjugate.encoding.rows(data, interventions)
-        dags = self._draws[self._spaced(count)]
-        return predictive.log_density(conjugate, dags, values, mask | conjugate.inputs)
-
     def summary(self) -> str:
         """The diagnostics, the model and the likeliest edges, as text."""
         return self._report().text()
@@ -285,7 +184,7 @@ class Posterior(Reported, Exportable):
             notes.append(f"... and {len(edges) - _SUMMARY_EDGES} more edges of 0.1 or more.")
         model = f"{self._model.description}; {self.num_draws:,} DAGs drawn."
         return Report(
-            heading=[*repr(self.diagnostics).split("\n"), "", model],
+            heading=[*repr(self.diagnostics).split("\n"), "", model, *self._model.lines()],
             table=edges.head(_SUMMARY_EDGES),
             notes=notes,
             alarm=not self.diagnostics.converged,
@@ -294,10 +193,6 @@ class Posterior(Reported, Exportable):
     def _diagram(self, threshold: float | None) -> Diagram:
         least = 0.5 if threshold is None else threshold
         return Diagram.of_posterior(self.names, self._edges, self._compelled, least)
-
-    @property
-    def _reliability(self) -> Reliability:
-        return Reliability(self.diagnostics.converged, self.diagnostics.bias)
 
     @functools.cached_property
     def _compelled(self) -> Float[np.ndarray, "n n"]:
@@ -319,24 +214,3 @@ class Posterior(Reported, Exportable):
         matrix = to_device(self._draws[draw : draw + 1].matrices(adjacency)[0])
         log_score = float(self._log_scores[draw])
         return {"names": self.names, "adjacency": matrix, "log_score": log_score}
-
-    def _parameters(self, count: int, key: Key) -> Parameters:
-        check_count("count", count, least=1)
-        networks = Networks(self._conjugate(), self._draws.spread(count), as_key(key))
-        return Parameters(_networks=networks, _reliability=self._reliability)
-
-    def _conjugate(self) -> Conjugate:
-        if not self._model.conjugate:
-            raise InputError(
-                f"This posterior ({self._model.description}) has no prior for parameters. Fit "
-                "with the default score, or use draw_parameters(post.dags(), data) with the same "
-                "weights and interventions."
-            )
-        if not self.diagnostics.converged:
-            message = "The posterior has not converged, so neither has this. See its diagnostics."
-            warn(ConvergenceWarning(message))
-        return self._model.conjugate
-
-    def _spaced(self, count: int) -> Int[np.ndarray, " count"]:
-        check_count("count", count, least=1)
-        return self._draws.spaced(count)

@@ -179,15 +179,9 @@ class Scorer(BulkScorer):
 
     def toggles(self, node: int, base: Int[np.ndarray, " k"]) -> Float[np.ndarray, " n"]:
         """`FamilyWeights.toggles` of one family."""
-
-        def members(_: np.ndarray, toggled: np.ndarray) -> np.ndarray:
-            same = toggled[:, None] == base
-            added = np.where(same.any(axis=1) | (toggled == node), -1, toggled)
-            return np.column_stack([np.where(same, -1, base), added])
-
-        return self._run(_toggles, self.n, members, np.array([node], np.int32), base[None], most=1)[
-            0
-        ]
+        members = functools.partial(toggled_sets, node, base)
+        nodes = np.array([node], np.int32)
+        return self._run(_toggles, self.n, lambda _, u: members(u), nodes, base[None], most=1)[0]
 
     def joint_evidence(self) -> Float[Any, "n n"]:
         with float64():
@@ -223,7 +217,8 @@ class Scorer(BulkScorer):
         return sum(math.comb(count, size) for count in counts for size in range(most + 1))
 
     @functools.cached_property
-    def _compiled_part(self) -> FamilyWeights:
+    def compiled_model(self) -> FamilyWeights:
+        """The model with the `compiled_part` of its score, on the device."""
         with float64():
             part = self.model.score.compiled_part()
             return jax.device_put(dataclasses.replace(self.model, score=part))
@@ -237,11 +232,11 @@ class Scorer(BulkScorer):
         most: int = 2**12,
     ) -> Float[np.ndarray, "jobs sets"]:
         """Run jobs of a node and a base. `members(jobs, sets)` lists the parents of some sets."""
-        (nodes, bases, *rest), model = jobs, self._compiled_part
+        (nodes, bases, *rest), model = jobs, self.compiled_model
         sizes = (bases >= 0).sum(axis=1)
         live = np.flatnonzero((nodes >= 0) & (sizes <= self.max_parents))
         # Nearly all bases fit one width, for which one compilation then serves.
-        width = min(16 * -(-sizes[live].max(initial=1) // 16), max(self.max_parents, 1))
+        width = min(16 * -(-int(sizes[live].max(initial=1)) // 16), max(self.max_parents, 1))
         weights, bases = np.full((len(nodes), sets), -np.inf), compacted(bases, width)
 
         def run_batch(start: int) -> None:
@@ -271,6 +266,15 @@ def _batch_size(cost: int, most_on_cpu: int = 2**12) -> int:
         return int(np.clip(batch_cost() // cost, 1, 2**12))
     # A CPU runs them in turn, in the room of one.
     return int(np.clip(_LATTICE_COST // 2 // cost, 8, most_on_cpu))
+
+
+def toggled_sets(
+    node: int, base: Int[np.ndarray, " k"], toggled: Int[np.ndarray, " sets"]
+) -> Int[np.ndarray, "sets k+1"]:
+    """The parent sets that some entries of `FamilyWeights.toggles` weigh."""
+    same = toggled[:, None] == base
+    added = np.where(same.any(axis=1) | (toggled == node), -1, toggled)
+    return np.column_stack([np.where(same, -1, base), added])
 
 
 def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:

@@ -79,6 +79,14 @@ class Checkpoint:
         return record["state"]
 
 
+def stored_identity(path: PathLike | None) -> Record:
+    """What a checkpoint says of its run. It is empty if there is no checkpoint yet."""
+    file = None if path is None else as_path(path, "checkpoint")
+    if not (file and file.exists() and file.stat().st_size):
+        return {}
+    return read_archive(file, {"checkpoint": lambda record: dict(record["identity"])}, _CURE)
+
+
 def _same(first: object, second: object) -> bool:
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)

@@ -4,9 +4,9 @@ Every setting is made with a context manager, which is local to the thread and t
 """
 
 import contextlib
+import contextvars
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
@@ -22,6 +22,7 @@ U = TypeVar("U")
 
 _UNKNOWN_BYTES = 2**33
 _WORKER = "jaxdag-worker"
+_SERIAL = contextvars.ContextVar("serial", default=False)
 
 ACCELERATED = jax.make_user_context(default_value=None)
 """Whether what is traced now is for an accelerator, or None if that is not known."""
@@ -125,10 +126,22 @@ def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
     XLA runs a loop of small steps on one core, and one thread's calls one after another.
     """
-    call = in_this_context(lambda item: jax.block_until_ready(function(item)))
-    if threading.current_thread().name.startswith(_WORKER):  # It would wait for itself.
-        return list(map(call, items))
+    if _SERIAL.get():
+        return [jax.block_until_ready(function(item)) for item in items]
+    call = in_this_context(lambda item: jax.block_until_ready(serially(function, item)))
     return list(_pool(threads(current_device())).map(call, items))
+
+
+def serially(function: Callable[..., U], *arguments: Any) -> U:
+    """Call a function in which `parallel_map` stays on this thread.
+
+    Whatever a worker waits for must do so, or it would wait for itself.
+    """
+    token = _SERIAL.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _SERIAL.reset(token)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import pytest
 
 import jaxdag
 from jaxdag._cli import _parse, main
-from tests.helpers import before_chunks, gaussian
+from tests.helpers import before_chunks, clinic, gaussian
 
 ROOT = Path(__file__).parents[2]
 
@@ -141,7 +141,9 @@ def test_bad_input_gets_one_line(table, line, words, capsys):
     assert os.listdir() == ["t.csv"]
 
 
-@pytest.mark.parametrize("command", ["", "demo", "inspect", "fit", "effects", "map", "ancestral"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "inspect", "fit", "effects", "query", "predict", "map", "ancestral"]
+)
 def test_each_help_page_has_examples_that_parse(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([*command.split(), "--help"])
@@ -204,6 +206,27 @@ def test_effects_are_those_of_the_saved_posterior(table, capsys):
     assert "With a=-2, less with a=0." in capsys.readouterr().out
     assert sorted(os.listdir("r")) == ["effects.csv", "effects.png", "effects.svg"]
     assert main(["effects", "p", "--cause", "a", "--do", "b", "1"]) == 2
+
+
+def test_queries_and_predictions_are_those_of_the_saved_posterior(table, capsys):
+    rows = clinic(100, seed=0)[["age", "treated", "grade"]]
+    rows.assign(grade=rows["grade"].cat.rename_categories(list("dcba"))).to_csv(
+        "c.csv", index=False
+    )
+    assert quickly("fit c.csv --ordinal grade=d,c,b,a --out r --tolerance 0.1") == 0
+    assert "Ordinal model: grade." in capsys.readouterr().out
+    post = jaxdag.load("r/result.jaxdag")
+    line = "query r --outcome grade --given treated true --do age 1 --count 50 --out r"
+    assert main(line.split()) == 0
+    expected = post.query("grade", given={"treated": True}, do={"age": 1}, count=50).table()
+    pd.testing.assert_frame_equal(pd.read_csv("r/query.csv"), expected, check_dtype=False)
+    capsys.readouterr()
+    assert main(["predict", "r", "c.csv", "--column", "grade", "--count", "50"]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert list(found) == list("dcba")
+    pd.testing.assert_frame_equal(found, post.predict_column("c.csv", "grade", count=50))
+    assert quickly("effects r --cause treated --adjusted") == 0
+    assert "adjusted for its cause's parents" in capsys.readouterr().out
 
 
 def test_an_installed_wheel_runs_the_demo_and_keeps_its_compiled_code(tmp_path):

@@ -60,7 +60,7 @@ def expected(node, parents):
 
 
 def test_scores_are_differences_of_one_function_of_sets():
-    scorer = scorer_of(SMALL, prior="uniform")
+    scorer = scorer_of(SMALL, score="mixed", prior="uniform")
     others = [tuple(u for u in range(5) if u != v) for v in range(5)]
     for node, table in enumerate(by_node(tables_within(scorer, others))):
         sets = [brute.members(mask, others[node]) for mask in range(16)]
@@ -81,26 +81,28 @@ def test_one_kind_alone_gives_bge_or_bdeu():
         assert both[0] == pytest.approx(both[1])
 
 
-def test_edges_are_found_in_both_directions_whatever_the_units_and_labels():
-    posterior = jaxdag.fit(LARGE)
-    assert "Mixed score" in posterior.summary()
+@pytest.mark.parametrize(("score", "name"), [("mixed", "Mixed"), ("auto", "GLM")])
+def test_edges_are_found_in_both_directions_whatever_the_units_and_labels(score, name):
+    posterior = jaxdag.fit(LARGE, score=score)
+    assert f"{name} score" in posterior.summary()
     assert jaxdag.compare(posterior, TRUTH).shd == 0
     assert posterior.edge_probabilities()[3, 4] > 0.95
     other = LARGE.assign(x=1e5 - 20 * LARGE["x"], group=LARGE["group"].replace("a", "z"))
     np.testing.assert_allclose(
-        jaxdag.fit(other).edge_probabilities(), posterior.edge_probabilities(), atol=1e-6
+        jaxdag.fit(other, score=score).edge_probabilities(),
+        posterior.edge_probabilities(),
+        atol=1e-6 if score == "mixed" else 1e-3,
     )
-    with pytest.raises(
-        jaxdag.InputError, match=r"on 'alarm' cannot be given.*parent \(.*'alarm'\)"
-    ):
-        posterior.effects("x", "alarm")
+    change = (special.expit(LARGE["y"] - 5.5) - special.expit(LARGE["y"] - 6)).mean()
+    assert posterior.effects("x", "alarm", count=100).mean() == pytest.approx(change, abs=0.005)
     for value in (3, 8):
         share = (posterior.predict(4000, do={"y": value})["alarm"] == "on").mean()
         assert share == pytest.approx(special.expit(value - 6), abs=0.04)
 
 
-def test_effects_pass_through_categories_and_match_the_drawn_parameters():
-    drawn = jaxdag.draw_parameters(TRUTH, LARGE)
+@pytest.mark.parametrize("score", ["mixed", "glm"])
+def test_effects_pass_through_categories_and_match_the_drawn_parameters(score):
+    drawn = jaxdag.draw_parameters(TRUTH, LARGE, score=score)
     effects = drawn.effects(outcomes=["y", "flag"])
     assert (
         effects.causes == drawn.terms == ("group=b", "group=c", "x", "flag=True", "y", "alarm=on")
@@ -118,8 +120,6 @@ def test_effects_pass_through_categories_and_match_the_drawn_parameters():
     np.testing.assert_allclose(drawn.do({"group": "c", "x": 4}, "y").draws()[:, 0], mean, atol=1e-5)
     assert np.mean(drawn.variances()[:, 4]) == pytest.approx(1, abs=0.06)
     assert np.isnan(drawn.variances()[:, 3]).all()
-    with pytest.raises(jaxdag.InputError, match="value of 'alarm' under this setting cannot"):
-        drawn.do({"x": 4})
 
 
 def test_a_categorical_cause_needs_no_table_of_its_own():

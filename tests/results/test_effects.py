@@ -176,8 +176,16 @@ def test_a_result_that_has_not_converged_says_so():
     assert "NOT CONVERGED" in repr(effects)
 
 
-def test_bad_requests_are_refused(posterior, network, monkeypatch):
+def test_a_network_too_dense_to_eliminate_is_simulated(network, monkeypatch):
+    exact = network.effects()
     monkeypatch.setattr(tables, "_MOST_PRODUCT", 4)
+    simulated = network.effects()
+    assert not exact.simulation_error().any()
+    assert 0 < simulated.simulation_error().max() < 0.02
+    assert (abs(simulated.draws() - exact.draws()) <= 8 * simulated.simulation_error() + 1e-4).all()
+
+
+def test_bad_requests_are_refused(posterior, network, monkeypatch):
     monkeypatch.setattr(tables, "MOST_CELLS", 100)
     for request, message in [
         (lambda: posterior.effects("X1"), "Did you mean 'x1'"),
@@ -192,7 +200,7 @@ def test_bad_requests_are_refused(posterior, network, monkeypatch):
         (lambda: network.effects(["x0", "x1"], joint=True), "versus"),
         (lambda: network.coefficients(), "no linear equations"),
         (lambda: network.precision(), "no precision"),
-        (lambda: network.effects(), "too densely linked"),
+        (lambda: posterior.effects("x0", joint=True, adjusted=True), "one cause at a time"),
         (lambda: jaxdag.draw_parameters(np.zeros((6, 6)), CODES), "Lower count"),
     ]:
         with pytest.raises(jaxdag.InputError, match=message):

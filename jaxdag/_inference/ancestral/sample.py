@@ -104,7 +104,7 @@ def as_sample(data: Dataset, model: str, bins: int | None, keep_codes: bool = Fa
     rows = data.weights.sum()
     size = f"{rows:,.0f} rows"
     if model == "gaussian" or (model == "auto" and bins is None and _mostly_measured(data)):
-        if labelled := data.named("labelled"):
+        if labelled := data.labelled():
             raise InputError(
                 f"The Gaussian model needs numbers, but {listed(map(repr, labelled))} hold "
                 "categories. Leave them out, code them as numbers, or take the categorical model."
@@ -142,7 +142,7 @@ def _mostly_measured(data: Dataset) -> bool:
     """Whether the data are measurements. Many-valued integers beside codes are likely codes too."""
     fractions = (data.values % 1).any(axis=0)
     measured = 2 * fractions.sum() >= len(fractions) or set(data.kinds) == {"continuous"}
-    return bool(measured) and not data.named("labelled")
+    return bool(measured) and not data.labelled()
 
 
 def _may_be_codes(values: Float[np.ndarray, " rows"], rows: float) -> bool:

@@ -66,6 +66,7 @@ class HostDriver(Driver):
     clock: Clock
     checkpoint: Checkpoint
     progress: Progress
+    max_sweeps: float = np.inf
 
     control = EAGER
 
@@ -138,7 +139,8 @@ class HostDriver(Driver):
         return state
 
     def must_stop(self, state: RoundState) -> Bool[Any, ""]:
-        return np.bool_(state.has_result and self.clock.should_stop())
+        spent = state.sweeps >= self.max_sweeps
+        return np.bool_(state.has_result and (self.clock.should_stop() or spent))
 
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""

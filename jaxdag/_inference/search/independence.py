@@ -32,7 +32,7 @@ _ROWS_PER_FREEDOM = 5
 def as_test(test: str, data: Dataset) -> Test:
     """The test that a name stands for. "auto" follows the kinds of the columns."""
     check_choice("test", test, ["auto", "fisher-z", "g-squared"])
-    if test == "fisher-z" or (test == "auto" and data.named("continuous")):
+    if test == "fisher-z" or (test == "auto" and "continuous" in data.kinds):
         return _fisher_z(data)
     return _g_squared(data)
 

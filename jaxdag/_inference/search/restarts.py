@@ -15,6 +15,7 @@ from jaxdag._graphs.draws import ancestries
 from jaxdag._inference.search.orders import Findings, Origin, SearchState, Task, begin, continued
 from jaxdag._inference.search.parents import BestListed, GrowShrink, ParentFinder
 from jaxdag._model.weights import FamilyWeights
+from jaxdag._spaces.callback import compiled_toggles
 from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer
 from jaxdag._support.compiling import as_one_kernel, compiled
 from jaxdag._support.control import EAGER, TRACED
@@ -139,11 +140,10 @@ class HostSearch:
             nodes = np.arange(scorer.n).repeat([len(weights) for _, weights in found])
             weights = np.concatenate([weights for _, weights in found])
             return cls(BestListed(nodes, sets, weights, scorer.n), is_late)
-        score = scorer.model.score
-        compiles = score.compiled_part() is score
-        toggles = Partial(FamilyWeights.toggles, scorer.model) if compiles else scorer.toggles
+        score, traced = scorer.model.score, compiled_toggles(scorer)
         width = min(24 if score.plain else 12, scorer.max_parents + 1)
-        return cls(GrowShrink.of(scorer, toggles, width, score.plain), is_late, compiles)
+        finder = GrowShrink.of(scorer, traced or scorer.toggles, width, score.plain)
+        return cls(finder, is_late, compiles=traced is not None)
 
     def __call__(self, origins: Origin, novel: Any, descents: int) -> Findings:
         """If a result fills the finder's lists of parents, all search on with longer ones."""

@@ -19,8 +19,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._data.dataset import Dataset, Flags
+from jaxdag._data.dataset import Dataset
+from jaxdag._data.encoding import Encoding
 from jaxdag._data.moments import Weights
+from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate, Dirichlet, NormalWishart
 from jaxdag._support.control import control_of
 from jaxdag._support.runtime import as_float, namespace, on_device
@@ -50,6 +52,9 @@ class LocalScore(eqx.Module):
 
     saturates: ClassVar[bool] = False
     """Whether further parents cost nothing once each row has a cell of its own."""
+
+    calls_back: ClassVar[bool] = False
+    """Whether compiled code may call `add_host_part`, which must then use no JAX and not fail."""
 
     @abc.abstractmethod
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
@@ -228,6 +233,10 @@ class BaseScore(eqx.Module):
         """The posterior of the parameters, if the score has a prior for them."""
         return None
 
+    def _parameters(self, data: Dataset, dags: Draws) -> Conjugate | None:
+        """`_conjugate`, with whatever else the families of these DAGs need."""
+        return self._conjugate(data)
+
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         """Each hyperparameter that the evidence can fit: its value, and what it must exceed."""
         return {}
@@ -239,20 +248,24 @@ class BaseScore(eqx.Module):
 
 def conjugate_of(
     data: Dataset,
-    categorical: Flags,
+    encoding: Encoding,
     normal: Callable[[Weights], NormalWishart] | None = None,
     ess: float = 1.0,
 ) -> Conjugate:
-    """Collect each regime's posterior. `normal` gives that of some rows' numeric variables."""
+    """Collect each regime's posterior. `normal` gives that of the terms in some rows.
+
+    Without it, all variables are categorical.
+    """
     where = namespace(data.weights).where
     regimes = [where(weights.any(), weights, data.weights) for weights in data.regime_weights()]
     normals, dirichlet = None, None
-    if normal and not categorical.all():
+    if normal:
         normals = NormalWishart.stack(list(map(normal, regimes)))
-    if categorical.any():
-        codes, _, counts = zip(*(data.distinct_rows(categorical, w) for w in regimes), strict=True)
+    discrete = encoding.discrete.categorical if normal else np.ones(len(data.names), bool)
+    if discrete.any():
+        codes, _, counts = zip(*(data.distinct_rows(discrete, w) for w in regimes), strict=True)
         dirichlet = Dirichlet(codes[0], namespace(counts).stack(counts), as_float(ess))
-    return Conjugate(data.encoding(categorical), data.regimes, data.inputs(), normals, dirichlet)
+    return Conjugate(encoding, data.regimes, data.inputs(), normals, dirichlet)
 
 
 @jax.jit

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._data.counting import padded
-from jaxdag._data.dataset import Dataset, Flags, all_categorical
+from jaxdag._data.dataset import Dataset, all_categorical
+from jaxdag._data.models import Flags
 from jaxdag._data.moments import Weights
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.scores.base import BaseScore, Node, NodeList, conjugate_of
@@ -40,7 +41,7 @@ class BDeu(BaseScore):
         return DirichletScore.of(data, self._checked(data), weights, self.ess)
 
     def _conjugate(self, data: Dataset) -> Conjugate:
-        return conjugate_of(data, self._checked(data), ess=self.ess)
+        return conjugate_of(data, data.encoding(self._checked(data)), ess=self.ess)
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         return {"ess": (self.ess, 0)}

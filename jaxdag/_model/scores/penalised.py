@@ -43,7 +43,7 @@ class BIC(BaseScore):
         check_choice("model", self.model, ["auto", "categorical", "gaussian"])
         xp, rows, n = namespace(weights), weights.sum(), len(data.names)
         price = self.penalty * xp.log(xp.maximum(rows, 1)) / 2
-        if self.model == "categorical" or (self.model == "auto" and not data.named("continuous")):
+        if self.model == "categorical" or (self.model == "auto" and "continuous" not in data.kinds):
             categorical = all_categorical(data, "categorical BIC")
             return _CategoricalBIC(*data.distinct_rows(categorical, weights), price)
         check_numeric(data, "Gaussian BIC")

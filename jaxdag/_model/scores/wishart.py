@@ -36,7 +36,7 @@ class WishartScore(BaseScore):
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         prior, (values, shift, units) = self._prior(data.names), self._scaled(data)
-        matrix, numeric = namespace(units).diag(units), np.zeros(len(data.names), bool)
+        matrix, numeric = namespace(units).diag(units), data.encoding(np.zeros(len(units), bool))
         return conjugate_of(data, numeric, lambda w: prior.given(values, w).mapped(shift, matrix))
 
     @property

@@ -1,8 +1,8 @@
 """The probability tables of many DAGs, and the interventions that they answer.
 
 Tables differ in shape from one DAG to the next, so this runs on the host. Draws that agree on an
-outcome's ancestors are solved together. A variable with a numeric parent has no table, and whatever
-would need it is NaN.
+outcome's ancestors are solved together. Whatever would need a variable that has no table, or too
+large a product, is NaN.
 """
 
 import math
@@ -10,10 +10,10 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import special
 
 from jaxdag._graphs.draws import Draws, groups
 from jaxdag._model.conjugate import MOST_CELLS, Conjugate
+from jaxdag._model.mechanisms import draw_table
 from jaxdag._results.effects.elimination import Factor, eliminate, plan
 from jaxdag._support.errors import InputError
 
@@ -22,7 +22,7 @@ _MOST_PRODUCT = 2**24
 
 
 class ProbabilityTables:
-    """A Dirichlet draw for each categorical variable in each DAG.
+    """A draw of the table of each discrete variable that has one, in each DAG.
 
     Attributes:
         tables: By node and parents, the draws of all DAGs with that family, in their order.
@@ -30,12 +30,12 @@ class ProbabilityTables:
 
     def __init__(self, conjugate: Conjugate, dags: Draws, rng: np.random.Generator) -> None:
         self._encoding, self._dags = conjugate.encoding, dags
-        categorical, sizes = self._encoding.categorical, self._encoding.sizes
+        sizes = self._encoding.discrete.sizes
         families = [
             (node, parents, draws)
-            for node in np.flatnonzero(categorical).tolist()
+            for node in np.flatnonzero(sizes).tolist()
             for parents, draws in dags.by_family(node)
-            if categorical[list(parents)].all()
+            if conjugate.has_table(node, parents)
         ]
         cells = sum(len(draws) * math.prod(sizes[[*p, v]].tolist()) for v, p, draws in families)
         if cells > MOST_CELLS:
@@ -44,19 +44,23 @@ class ProbabilityTables:
                 f"limit is {MOST_CELLS:,}. Lower count, or fit with a lower max_parents."
             )
         self.tables: dict[tuple[int, tuple[int, ...]], Float[np.ndarray, "draws ..."]] = {}
-        self._slots = np.zeros(dags.choices.shape, np.int32)
+        self._slots = np.full(dags.choices.shape, -1, np.int32)
         for node, parents, draws in families:
-            alpha = conjugate.concentrations(node, parents)
-            self.tables[node, parents] = _dirichlet(rng, alpha, len(draws))
-            self._slots[draws, node] = np.arange(len(draws))
+            self.tables[node, parents] = draw_table(conjugate, node, parents, len(draws), rng)
+            if self._encoding.categorical[[node, *parents]].all():
+                self._slots[draws, node] = np.arange(len(draws))
 
-    def distribution(self, outcome: int, held: Mapping[int, float]) -> Float[np.ndarray, "draws y"]:
-        """The probability of each of the outcome's levels, with some variables set."""
-        result = np.full((len(self._dags), self._encoding.sizes[outcome]), np.nan)
-        upstream = self._dags.upstream([outcome], held)
-        for draws, probabilities, _ in self._solve(outcome, upstream, held, ()):
-            result[draws] = probabilities
-        return result
+    def distribution(
+        self, outcome: int, held: Mapping[int, float], given: Mapping[int, float] | None = None
+    ) -> tuple[Float[np.ndarray, "draws y"], Float[np.ndarray, " draws"]]:
+        """The probability of each of the outcome's levels, and the log probability of `given`."""
+        joint = np.full((len(self._dags), self._encoding.discrete.sizes[outcome]), np.nan)
+        upstream = self._dags.upstream([outcome, *(given or ())], held)
+        for draws, probabilities, _ in self._solve(outcome, upstream, held, (), given or {}):
+            joint[draws] = probabilities
+        totals = joint.sum(axis=1)
+        totals[totals < 1e-290] = np.nan
+        return joint / totals[:, None], np.log(totals)
 
     def contrasts(
         self, outcome: int, causes: Sequence[int], cut: Collection[int]
@@ -66,12 +70,12 @@ class ProbabilityTables:
         upstream = self._dags.upstream([outcome], cut)
         reached = upstream[:, owners] & (owners != outcome)
         unknown = np.where(reached, np.nan, 0)[:, None]
-        result = np.repeat(unknown, self._encoding.sizes[outcome] - 1, axis=1)
+        result = np.repeat(unknown, len(self._encoding.terms([outcome])), axis=1)
 
         def fill(
             upstream: Bool[np.ndarray, "draws n"], held: dict[int, int], wanted: set[int]
         ) -> None:
-            for draws, _, responses in self._solve(outcome, upstream, held, wanted):
+            for draws, _, responses in self._solve(outcome, upstream, held, wanted, {}):
                 for cause, response in responses.items():
                     start = np.argmax(owners == cause)
                     changes = response[:, 1:, 1:] - response[:, 1:, :1]
@@ -91,24 +95,24 @@ class ProbabilityTables:
         upstream: Bool[np.ndarray, "draws n"],
         held: Mapping[int, float],
         causes: Collection[int],
+        given: Mapping[int, float],
     ) -> Iterator[tuple[Int[np.ndarray, " batch"], np.ndarray, dict[int, np.ndarray]]]:
         """`eliminate` on the `upstream` variables, in the draws where all have tables."""
         sizes = self._encoding.sizes
-        usable = np.flatnonzero(upstream.any(axis=1) & ~(upstream & (sizes == 0)).any(axis=1))
+        lacking = (self._slots < 0) & ~np.isin(range(len(sizes)), [v for v in held if sizes[v]])
+        usable = np.flatnonzero(upstream.any(axis=1) & ~(upstream & lacking).any(axis=1))
         graphs = np.where(upstream, self._dags.choices.astype(np.int32), -1)[usable]
         for places in groups(np.unique(graphs, axis=0, return_inverse=True)[1].ravel()):
             draws = usable[places]
             nodes = np.flatnonzero(upstream[draws[0]]).tolist()
             families = {v: () if v in held else self._dags.parents(draws[0], v) for v in nodes}
-            order = plan([(*parents, v) for v, parents in families.items()], outcome, sizes)
-            if not (size := _MOST_PRODUCT // (order.largest * int(sizes[outcome]))):
-                raise InputError(
-                    f"The ancestors of {self._encoding.names[outcome]!r} are too densely linked: "
-                    f"exact probabilities need a table of {order.largest:,} cells. Fit with a "
-                    "lower max_parents, or simulate with predict(do=...)."
-                )
-            for batch in np.split(draws, range(size, len(draws), size)):
-                factors = {v: self._factor(v, families[v], batch, held) for v in families}
+            scopes = [tuple(u for u in (*p, v) if u not in given) for v, p in families.items()]
+            order = plan(scopes, outcome, sizes)
+            size = _MOST_PRODUCT // (order.largest * int(sizes[outcome]))
+            for batch in np.split(draws, range(size, len(draws), size)) if size else ():
+                factors = {
+                    v: _observed(self._factor(v, families[v], batch, held), given) for v in families
+                }
                 yield batch, *eliminate(factors, order, causes)
 
     def _factor(
@@ -127,10 +131,7 @@ class ProbabilityTables:
         return Factor(tuple(scope), table.transpose(0, *axes))
 
 
-def _dirichlet(
-    rng: np.random.Generator, alpha: Float[np.ndarray, "*cells"], count: int
-) -> Float[np.ndarray, "count *cells"]:
-    """Dirichlet draws along the last axis, made in logs since small gamma variates underflow."""
-    shape = count, *alpha.shape
-    logs = np.log(rng.standard_gamma(alpha + 1, shape)) - rng.standard_exponential(shape) / alpha
-    return special.softmax(logs, axis=-1)
+def _observed(factor: Factor, given: Mapping[int, float]) -> Factor:
+    """The factor at the given levels."""
+    index = (int(given[v]) if v in given else slice(None) for v in factor.scope)
+    return Factor(tuple(v for v in factor.scope if v not in given), factor.values[:, *index])

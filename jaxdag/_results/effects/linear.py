@@ -7,13 +7,17 @@ own order, so an effect is exactly zero where there is no path.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdag._graphs.dag import depths
 from jaxdag._model.conjugate import NormalWishart
+from jaxdag._support.blas import one_blas_thread
+from jaxdag._support.compiling import compiled
 from jaxdag._support.forms import map_jobs
+from jaxdag._support.runtime import float64, on_device
 
 
 class Equations(eqx.Module):
@@ -37,10 +41,33 @@ def draw_equations(
     parents: Int[Array, "draws m width"],
 ) -> Equations:
     """One set of equations for each DAG. Variable v follows `stack[regimes[v]]`."""
-    scale, centre, freedom, slack = map(jnp.asarray, stack)
-    keys, (_, m, width) = jax.random.split(key), parents.shape
+    keys, freedom = jax.random.split(key), jnp.asarray(stack.freedom)
     squares = jax.random.chisquare(keys[0], freedom[regimes] + (parents >= 0).sum(axis=-1))
-    normals = jax.random.normal(keys[1], (len(parents), m, width + 1))
+    normals = jax.random.normal(keys[1], (*squares.shape, parents.shape[2] + 1))
+    return _from_noise(stack, regimes, parents, squares, normals)
+
+
+def draw_equations_on_host(
+    rng: np.random.Generator,
+    stack: NormalWishart,
+    regimes: Int[np.ndarray, " m"],
+    parents: Int[np.ndarray, "draws m width"],
+) -> Equations:
+    """The same with NumPy's random numbers, since JAX's take seconds to compile."""
+    squares = rng.chisquare(stack.freedom[regimes] + (parents >= 0).sum(axis=-1))
+    normals = rng.standard_normal((*squares.shape, parents.shape[2] + 1))
+    with float64(), one_blas_thread():
+        return on_device(compiled(_from_noise), stack, regimes, parents, squares, normals)
+
+
+def _from_noise(
+    stack: NormalWishart,
+    regimes: Int[Array, " m"],
+    parents: Int[Array, "draws m width"],
+    squares: Float[Array, "draws m"],
+    normals: Float[Array, "draws m width+1"],
+) -> Equations:
+    (scale, centre, _, slack), (_, m, width) = map(jnp.asarray, stack), parents.shape
 
     def regression(node: Array, parents: Array, square: Array, normal: Array) -> tuple[Array, ...]:
         family, regime = jnp.append(parents, node), regimes[node]
@@ -80,3 +107,15 @@ def propagate(
         return lax.scan(visit, sources, system.order)[0]
 
     return jax.vmap(solve)((equations, sources))
+
+
+@jax.jit
+def covariances(
+    equations: Equations, chosen: Int[Array, " k"], held: Bool[Array, " m"]
+) -> Float[Array, "draws m k"]:
+    """The covariance of every variable with the chosen ones, when the `held` are set."""
+    draws, m = equations.variances.shape
+    units = jnp.broadcast_to(1.0 * (jnp.arange(m)[:, None] == chosen), (draws, m, len(chosen)))
+    # The transpose gives the effect of each variable's noise on the chosen ones.
+    (effects,) = jax.vjp(lambda sources: propagate(equations, sources, held), units)[1](units)
+    return propagate(equations, jnp.where(held, 0, equations.variances)[..., None] * effects, held)

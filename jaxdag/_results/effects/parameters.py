@@ -1,7 +1,7 @@
 """Draws of the parameters, as users see them."""
 
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdag._data.columns import Names, index_of, indices_of
 from jaxdag._graphs.dag import adjacency
+from jaxdag._results.effects.adjusted import adjusted_effects
+from jaxdag._results.effects.evidence import conditional_means
 from jaxdag._results.effects.linear import Equations
+from jaxdag._results.effects.monte_carlo import Estimate
 from jaxdag._results.effects.network import Networks
-from jaxdag._results.effects.summaries import Block, Effects, Outcomes, Reliability
+from jaxdag._results.effects.observed import counterfactuals
+from jaxdag._results.effects.summaries import Effects, Outcomes, Reliability
 from jaxdag._support.errors import InputError, listed
 from jaxdag._support.runtime import to_device
 
@@ -58,11 +62,11 @@ class Parameters:
 
     def intercepts(self) -> Float[Array, "draws terms"]:
         """Each equation's constant. A categorical term has no equation, and so gets NaN."""
-        return to_device(self._of_numeric(self._equations().intercepts))
+        return to_device(self._of_numeric(self._untied(self._equations().intercepts)))
 
     def variances(self) -> Float[Array, "draws terms"]:
         """The variance of each equation's noise."""
-        return to_device(self._of_numeric(self._equations().variances))
+        return to_device(self._of_numeric(self._untied(self._equations().variances)))
 
     def modified_cholesky(self) -> tuple[Float[Array, "draws n n"], Float[Array, "draws n n"]]:
         """BCDAG's `(L, D)`: the identity *less* the coefficients, and the diagonal variances."""
@@ -85,11 +89,16 @@ class Parameters:
         return {
             tuple(self.names[u] for u in parents): to_device(tables)
             for (owner, parents), tables in self._networks.tables.tables.items()
-            if owner == child
+            if owner == child and self._encoding.categorical[list(parents)].all()
         }
 
     def effects(
-        self, causes: Names | None = None, outcomes: Names | None = None, *, joint: bool = False
+        self,
+        causes: Names | None = None,
+        outcomes: Names | None = None,
+        *,
+        joint: bool = False,
+        adjusted: bool = False,
     ) -> Effects:
         """The total causal effects in each draw. See `Posterior.effects`."""
         encoding = self._encoding
@@ -101,12 +110,23 @@ class Parameters:
                 "In a joint intervention on a categorical variable, each cause's effect depends on "
                 "the others' values. Compare two settings with do({...}, versus={...})."
             )
-        held = [v for v in rows if joint and not encoding.categorical[v]]
+        if joint and adjusted:
+            raise InputError(
+                "adjusted=True is for one cause at a time. Leave out joint or adjusted."
+            )
+        networks, held = self._networks, [v for v in rows if joint and not encoding.categorical[v]]
+        estimate = functools.partial(networks.effects, outcomes=columns, held=held)
+        if adjusted:
+            drawn = networks.conjugate, networks.dags, networks.key
+            estimate = functools.partial(adjusted_effects, *drawn, outcomes=columns)
         owners = [encoding.owners[encoding.terms(nodes)] for nodes in (rows, columns)]
         firsts = [encoding.labels([v], first=0)[0] for v in rows if encoding.categorical[v]]
+        captions = [f"Levels are set against {listed(firsts)}."] * bool(firsts)
+        captions += ["Each effect is adjusted for its cause's parents."] * adjusted
         return Effects(
-            _caption=f"Levels are set against {listed(firsts)}." if firsts else "",
-            _blocks=functools.partial(_in_blocks, self._networks, rows, columns, held),
+            _caption=" ".join(captions),
+            _explains_zeros=not adjusted,
+            _blocks=functools.partial(_in_blocks, networks, rows, estimate),
             _labels=(encoding.labels(rows), encoding.labels(columns)),
             _distinct=owners[0][:, None] != owners[1],
             _reliability=self._reliability,
@@ -116,21 +136,64 @@ class Parameters:
         self, values: Setting, outcomes: Names | None = None, *, versus: Setting | None = None
     ) -> Outcomes:
         """The outcomes' means and probabilities in each draw. See `Posterior.do`."""
-        held = self._held(values, "do")
-        free = [v for v in range(len(self.names)) if v not in held] or list(held)
-        columns = free if outcomes is None else self._chosen(outcomes, "outcomes")
-        draws = self._networks.means(columns, held)
-        if versus is not None:
-            draws -= self._networks.means(columns, self._held(versus, "versus"))
-        labels = self._encoding.labels(columns, first=0)
-        settings = (
-            listed(f"{name}={value}" for name, value in setting.items()) or "nothing set"
-            for setting in (values, versus)
-            if setting is not None
+        held, other = (
+            self._held(values, "do"),
+            None if versus is None else self._held(versus, "versus"),
         )
-        caption = f"With {', less with '.join(settings)}."
+        columns = self._outcomes(outcomes, held)
+        caption = f"With {_in_words(values)}"
+        caption += "." if versus is None else f", less with {_in_words(versus)}."
+        return self._as_outcomes(self._networks.means(columns, held, other), columns, caption)
+
+    def query(
+        self,
+        outcomes: Names | None = None,
+        *,
+        given: Setting | None = None,
+        do: Setting | None = None,
+    ) -> Outcomes:
+        """The outcomes' means and probabilities in each draw. See `Posterior.query`."""
+        given, do = {} if given is None else given, {} if do is None else do
+        seen, held = self._held(given, "given"), self._held(do, "do")
+        if not seen:
+            return self.do(do, outcomes)
+        columns, encoding = self._outcomes(outcomes, seen | held), self._encoding
+        for other, role in (held, "set in do"), (columns, "an outcome"):
+            if both := [repr(self.names[v]) for v in seen if v in other]:
+                raise InputError(f"{listed(both)} cannot be both given and {role}. Choose one.")
+        for node, value in seen.items():
+            if (pair := encoding.binary and encoding.binary[node]) and value not in pair:
+                name = self.names[node]
+                raise InputError(f"{name!r} is only ever {pair[0]} or {pair[1]}. Give one of them.")
+        caption = f"Given {_in_words(given)}" + f", with {_in_words(do)} set" * bool(held) + "."
+        estimate = conditional_means(self._networks, columns, held, seen)
+        return self._as_outcomes(estimate, columns, caption)
+
+    def _counterfactual(self, rows: Any, do: Any, outcomes: Names | None) -> Outcomes:
+        """See `Posterior.counterfactual`."""
+        encoding = self._encoding
+        (values, _, index), setting = encoding.rows(rows), encoding.setting(do, "do")
+        check_lengths(setting, len(values))
+        columns = self._outcomes(outcomes, setting)
         return Outcomes(
-            _draws=draws, _labels=labels, _reliability=self._reliability, _caption=caption
+            _blocks=functools.partial(counterfactuals, self._networks, columns, values, setting),
+            _labels=encoding.labels(columns, first=0),
+            _reliability=self._reliability,
+            _caption=f"Had {listed(self.names[v] for v in setting) or 'nothing'} been set.",
+            _index=index,
+        )
+
+    def _outcomes(self, outcomes: Names | None, known: Collection[int]) -> list[int]:
+        """By default, the variables that are not `known`."""
+        free = [v for v in range(len(self.names)) if v not in known] or list(known)
+        return free if outcomes is None else self._chosen(outcomes, "outcomes")
+
+    def _as_outcomes(self, estimate: Estimate, columns: Sequence[int], caption: str) -> Outcomes:
+        return Outcomes(
+            _blocks=functools.partial(iter, [estimate]),
+            _labels=self._encoding.labels(columns, first=0),
+            _reliability=self._reliability,
+            _caption=caption,
         )
 
     def _chosen(self, given: Names | None, role: str) -> list[int]:
@@ -150,11 +213,15 @@ class Parameters:
         return self._networks.equations
 
     def _dense(self) -> Float[np.ndarray, "draws terms terms"]:
-        equations, m = self._equations(), len(self.terms)
+        equations, m = self._equations(), len(self._encoding.tied.owners)
         dense = np.zeros((len(self), m + 1, m))  # Padding lands in the last row.
         parents, slopes = np.asarray(equations.parents), np.asarray(equations.coefficients)
         np.put_along_axis(dense, parents.swapaxes(1, 2), slopes.swapaxes(1, 2), axis=1)
-        return dense[:, :m]
+        return self._untied(self._untied(dense[:, :m]).mT).mT
+
+    def _untied(self, values: Any) -> Float[np.ndarray, "*shape terms"]:
+        """From the `tied` terms, on the last axis."""
+        return np.asarray(values) @ self._encoding.tying.T if self._encoding.ordinal else values
 
     def _of_numeric(self, values: Array | np.ndarray) -> np.ndarray:
         return np.where(self._encoding.categorical[self._encoding.owners], np.nan, values)
@@ -168,13 +235,23 @@ class Parameters:
         return np.eye(len(self.names)) - self._dense(), np.asarray(self._equations().variances)
 
 
+def check_lengths(setting: Mapping[int, Sized], rows: int) -> None:
+    """Refuse a setting that has neither one value nor one for each row."""
+    if {len(column) for column in setting.values()} - {1, rows}:
+        raise InputError(f"do must give each variable one value, or {rows}: one for each row.")
+
+
+def _in_words(setting: Setting) -> str:
+    return listed(f"{name}={value}" for name, value in setting.items()) or "nothing set"
+
+
 def _in_blocks(
-    networks: Networks, causes: Sequence[int], outcomes: Sequence[int], held: Sequence[int]
-) -> Iterator[Block]:
+    networks: Networks, causes: Sequence[int], estimate: Callable[[Sequence[int]], Estimate]
+) -> Iterator[Estimate]:
     encoding = networks.encoding
     # Each block repeats the eliminations, so categorical data get larger ones.
-    budget = _BLOCK * (4 if encoding.categorical.any() else 1)
+    budget = _BLOCK * (4 if encoding.categorical.all() else 1)
     size = max(budget // (len(networks.dags) * max(len(encoding.owners), 1)), 1)
     blocks = np.cumsum((encoding.blocks[list(causes)] >= 0).sum(axis=1)) // size
     for block in np.split(np.array(causes), np.flatnonzero(np.diff(blocks)) + 1):
-        yield networks.effects(block.tolist(), outcomes, held)
+        yield estimate(block.tolist())

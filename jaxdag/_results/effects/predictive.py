@@ -1,7 +1,8 @@
-"""The distribution of a new row. Given a DAG it has a closed form, so no parameters are drawn.
+"""The distribution of a new row given a DAG, with the parameters integrated out.
 
 A numeric variable follows a Student t regression on its parents' terms. A categorical one follows
 the mean of its Dirichlet, times the density of any numeric parents under each of its levels.
+A logistic regression has no closed form, and is averaged over draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,9 +14,12 @@ from scipy import linalg, special
 from jaxdag._data.moments import Values, Vector
 from jaxdag._graphs.draws import Draws, groups
 from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.mechanisms import draw_logits, level_probabilities
 
 _BATCH = 2**23
 """Densities are added up for as many rows at once as take this many numbers."""
+
+_REGRESSION_DRAWS = 64
 
 
 def draw_rows(
@@ -64,9 +68,10 @@ def _draw(
     values: Values,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, " rows"]:
-    if conjugate.encoding.categorical[node]:
-        logs = _log_probabilities(conjugate, node, parents, values)
-        return (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    if (encoding := conjugate.encoding).discrete.categorical[node]:
+        logs = _log_probabilities(conjugate, node, parents, values, rng)
+        levels = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+        return encoding.origins[node] + encoding.steps[node] * levels
     mean, scale, freedom = _student(conjugate, node, [*parents, node], values)
     return mean + scale * rng.standard_t(freedom, len(values))
 
@@ -74,16 +79,25 @@ def _draw(
 def _log_density(
     conjugate: Conjugate, node: int, parents: Sequence[int], values: Values
 ) -> Float[np.ndarray, " rows"]:
-    if conjugate.encoding.categorical[node]:
-        logs = _log_probabilities(conjugate, node, parents, values)
-        return logs[np.arange(len(values)), values[:, node].astype(int)]
+    if (encoding := conjugate.encoding).discrete.categorical[node]:
+        rng = np.random.default_rng([node, *parents])
+        logs = _log_probabilities(conjugate, node, parents, values, rng)
+        levels = encoding.positions(node, values[:, node])
+        possible = values[:, node] == encoding.origins[node] + encoding.steps[node] * levels
+        return np.where(possible, logs[np.arange(len(values)), levels], -np.inf)
     return _log_student(conjugate, node, [*parents, node], values)
 
 
 def _log_probabilities(
-    conjugate: Conjugate, node: int, parents: Sequence[int], values: Values
+    conjugate: Conjugate,
+    node: int,
+    parents: Sequence[int],
+    values: Values,
+    rng: np.random.Generator,
 ) -> Float[np.ndarray, "rows levels"]:
-    categorical = conjugate.encoding.categorical
+    if conjugate.is_logistic(node):
+        return np.log(np.maximum(_logistic(conjugate, node, parents, values, rng), 1e-300))
+    categorical = conjugate.tied.encoding.categorical
     levelled, numeric = ([u for u in parents if categorical[u] == kind] for kind in (True, False))
     alpha = conjugate.concentrations(node, levelled)
     logs = np.zeros((len(values), 1)) + np.log(alpha[tuple(values[:, levelled].astype(int).T)])
@@ -93,6 +107,30 @@ def _log_probabilities(
             family = [*levelled, node, *numeric[:count]]
             logs[:, level] += _log_student(conjugate, node, family, trial)
     return special.log_softmax(logs, axis=1)
+
+
+def _logistic(
+    conjugate: Conjugate,
+    node: int,
+    parents: Sequence[int],
+    values: Values,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "rows levels"]:
+    """The mean of the family's table and of its regression, by their probabilities."""
+    assert conjugate.logistic
+    encoding, share = conjugate.encoding, conjugate.logistic.table_share(node, parents)
+    result = np.zeros((len(values), encoding.discrete.sizes[node]))
+    if share > 0:
+        cells = tuple(encoding.positions(list(parents), values[:, list(parents)]).T)
+        alpha = conjugate.concentrations(node, parents)[cells]
+        result += share * alpha / alpha.sum(axis=-1, keepdims=True)
+    if share < 1:
+        logits = draw_logits(conjugate, node, parents, _REGRESSION_DRAWS, rng)
+        size = max(_BATCH // (_REGRESSION_DRAWS * result.shape[1]), 1)
+        for rows in (slice(start, start + size) for start in range(0, len(values), size)):
+            found = level_probabilities(encoding, node, parents, logits, values[rows])
+            result[rows] += (1 - share) * found.mean(axis=0)
+    return result
 
 
 def _log_student(conjugate: Conjugate, owner: int, family: list[int], values: Values) -> Vector:
@@ -106,12 +144,12 @@ def _student(
     conjugate: Conjugate, owner: int, family: list[int], values: Values
 ) -> tuple[Vector, Vector, float]:
     """Student t location, scale and degrees of freedom of `family[-1]`, in `owner`'s regime."""
-    regime = conjugate.regimes[owner]
-    scale, centre, freedom, slack = (stacked[regime] for stacked in conjugate.regressions())
+    conjugate = conjugate.tied
+    scale, centre, freedom, slack = conjugate.regressions().of_regime(conjugate.regimes[owner])
     terms: Int[np.ndarray, " k+1"] = conjugate.encoding.terms(family)
     root = np.linalg.cholesky(scale[np.ix_(terms, terms)])
     offsets = conjugate.encoding.design(values, terms) - centre[terms]
     whitened = linalg.solve_triangular(root, offsets.T, lower=True, check_finite=False)[:-1]
     freedom = freedom + len(whitened)
     spread = np.sqrt((1 + slack + (whitened**2).sum(axis=0)) / freedom)
-    return centre[terms[-1]] + root[-1, :-1] @ whitened, root[-1, -1] * spread, freedom
+    return centre[terms[-1]] + root[-1, :-1] @ whitened, root[-1, -1] * spread, float(freedom)

@@ -5,7 +5,6 @@ unless they are few. Memory then follows the size of the answer.
 """
 
 import abc
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._results.effects.monte_carlo import Estimate
 from jaxdag._support.display import Report, Reported
 from jaxdag._support.errors import InputError, check_positive
 from jaxdag._support.runtime import to_device
@@ -21,8 +21,11 @@ from jaxdag._support.runtime import to_device
 Block = Float[np.ndarray, "draws block ..."]
 RowIndices = tuple[Int[np.ndarray, " rows"], ...]
 
-_MOST_KEPT = 2**23
-"""Up to this many numbers are kept between summaries."""
+_MOST_KEPT, _MOST_SIMULATED = 2**23, 2**26
+"""Up to this many numbers are kept between summaries, and more of them if they were simulated."""
+
+_NOTABLE_ERROR = 0.5
+"""An error of this share of the standard deviation widens an interval by 15%."""
 
 
 class Reliability(NamedTuple):
@@ -47,19 +50,20 @@ class Estimates(Reported):
     """
 
     def __init__(
-        self, blocks: Callable[[], Iterator[Block]], reliability: Reliability, caption: str
+        self, blocks: Callable[[], Iterator[Estimate]], reliability: Reliability, caption: str
     ) -> None:
         self._reliability, (self.converged, self.bias) = reliability, reliability
         self._caption = [caption] if caption else []
         kept: list[Block] = []
-        moments, size = [], 0
-        for block in blocks():
+        moments, size, room = [], 0, _MOST_KEPT
+        for block, error in blocks():
             moments.append([x.mean(axis=0) for x in (block, block != 0, block > 0)])
-            moments[-1].append(block.std(axis=0))
-            size += block.size
-            kept = [*kept, block] if size <= _MOST_KEPT else []
-        self._blocks = functools.partial(iter, kept) if kept else blocks
-        self._mean, self._nonzero, self._positive, self._std = np.concatenate(moments, axis=1)
+            moments[-1] += [block.std(axis=0), error]
+            size, room = size + block.size, _MOST_SIMULATED if error.any() else room
+            kept = [*kept, block] if size <= room else []
+        self._kept, self._compute = kept if len(kept) == len(moments) else None, blocks
+        columns = np.concatenate(moments, axis=1)
+        self._mean, self._nonzero, self._positive, self._std, self._error = columns
 
     def mean(self) -> Float[Array, "*shape"]:
         """The posterior mean, averaged over DAGs."""
@@ -68,6 +72,13 @@ class Estimates(Reported):
     def std(self) -> Float[Array, "*shape"]:
         """The posterior standard deviation."""
         return to_device(self._std)
+
+    def simulation_error(self) -> Float[Array, "*shape"]:
+        """The standard error that simulation adds to one draw. It is 0 for a closed form.
+
+        `std()` includes it, so intervals are too wide where it is a large part of that.
+        """
+        return to_device(self._error)
 
     def probability_nonzero(self) -> Float[Array, "*shape"]:
         """The share of draws that are not zero. For an effect, those with a directed path."""
@@ -100,6 +111,18 @@ class Estimates(Reported):
     def _rows(self) -> tuple[pd.DataFrame, RowIndices]:
         """The labels of the table's rows, and where those quantities are."""
 
+    def _blocks(self) -> Iterator[Block]:
+        return iter(self._kept) if self._kept else (block for block, _ in self._compute())
+
+    def _notes(self) -> list[str]:
+        """What a reader should know of the numbers."""
+        if not (simulated := self._error > 1e-12).any():
+            return self._caption
+        note = f"Simulation adds an error of up to {self._error.max():.2g} to a draw."
+        if noisy := (self._error > _NOTABLE_ERROR * self._std)[simulated].sum():
+            note += f" It widens {noisy:,} of the intervals by over 15%: see simulation_error()."
+        return [*self._caption, note]
+
     def _first_rows(self, count: int) -> tuple[pd.DataFrame, Float[np.ndarray, "draws count"]]:
         """The labels and the draws of the table's first rows."""
         labels, places = self._rows()
@@ -116,7 +139,7 @@ class Estimates(Reported):
     ) -> Report:
         table, caveats = self.table() if table is None else table, self._reliability.notes()
         notes = [f"... and {len(table) - most:,} more rows in {rest}."] * (len(table) > most)
-        notes += self._caption
+        notes += self._notes()
         return Report(heading=caveats, table=table[:most], notes=notes, number="{:.4g}", alarm=True)
 
     def _columns(self, level: float) -> dict[str, Float[np.ndarray, "*shape"]]:
@@ -148,13 +171,15 @@ class Effects(Estimates):
     def __init__(
         self,
         *,
-        _blocks: Callable[[], Iterator[Block]],
+        _blocks: Callable[[], Iterator[Estimate]],
         _labels: tuple[tuple[str, ...], tuple[str, ...]],
         _distinct: Bool[np.ndarray, "causes outcomes"],
         _reliability: Reliability,
         _caption: str,
+        _explains_zeros: bool = True,
     ) -> None:
         super().__init__(_blocks, _reliability, _caption)
+        self._explains_zeros = _explains_zeros
         (self.causes, self.outcomes), self._distinct = _labels, _distinct
 
     def _rows(self) -> tuple[pd.DataFrame, RowIndices]:
@@ -163,22 +188,42 @@ class Effects(Estimates):
         causes, outcomes = np.array(self.causes)[cause], np.array(self.outcomes)[outcome]
         return pd.DataFrame({"cause": causes, "outcome": outcomes}), (cause, outcome)
 
+    def _notes(self) -> list[str]:
+        zeros = self._explains_zeros and not self._nonzero[self._distinct].all()
+        note = (
+            "An effect of exactly 0 means that no drawn graph has a directed path, and a weak edge "
+            "can be missed. effects(adjusted=True) does not rest on absent edges."
+        )
+        return super()._notes() + [note] * zeros
+
 
 class Outcomes(Estimates):
-    """The result of `do`. Every summary is indexed by outcome.
+    """The result of `do`, `query` and `counterfactual`.
+
+    Every summary is indexed by outcome, and a counterfactual's by `[row, outcome]`.
 
     Attributes:
         outcomes: Their labels. "y" is a numeric variable's mean, and "y=b" a level's probability.
     """
 
     def __init__(
-        self, *, _draws: Block, _labels: tuple[str, ...], _reliability: Reliability, _caption: str
+        self,
+        *,
+        _blocks: Callable[[], Iterator[Estimate]],
+        _labels: tuple[str, ...],
+        _reliability: Reliability,
+        _caption: str,
+        _index: pd.Index | None = None,
     ) -> None:
-        super().__init__(functools.partial(iter, [_draws]), _reliability, _caption)
-        self.outcomes = _labels
+        super().__init__(_blocks, _reliability, _caption)
+        self.outcomes, self._index = _labels, _index
 
     def _rows(self) -> tuple[pd.DataFrame, RowIndices]:
-        return pd.DataFrame({"outcome": self.outcomes}), (np.arange(len(self.outcomes)),)
+        places = tuple(np.indices(self._mean.shape).reshape(self._mean.ndim, -1))
+        rows = {} if self._index is None else {"row": self._index.to_flat_index()[places[0]]}
+        return pd.DataFrame(
+            rows | {"outcome": np.array(self.outcomes)[places[-1]].tolist()}
+        ), places
 
 
 def tails(level: float) -> tuple[float, float]:
