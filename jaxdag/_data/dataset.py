@@ -181,7 +181,7 @@ def check_numeric(data: Dataset, user: str) -> None:
     if labelled := data.labelled():
         raise InputError(
             f"The {user} needs numbers, but {listed(map(repr, labelled))} hold categories. "
-            "Leave them out, code them as numbers, or use the default score."
+            'Leave them out, code them as numbers, or use score="auto".'
         )
 
 
@@ -192,7 +192,7 @@ def all_categorical(data: Dataset, user: str) -> Flags:
     if measured := [repr(data.names[i]) for i in np.flatnonzero(~whole)]:
         raise InputError(
             f"The {user} needs categories, but {listed(measured)} hold fractions. "
-            "Bin them, give them a categorical dtype, or use the default score."
+            'Bin them, give them a categorical dtype, or use score="auto".'
         )
     return whole
 

@@ -195,6 +195,15 @@ class Encoding:
             was_set[:, node] = mask[:, place]
         return values, was_set, frame.index
 
+    def some_rows(
+        self, data: Table | Lagged, needed: Sequence[int] | None = None
+    ) -> tuple[Float[np.ndarray, "rows n"], pd.Index]:
+        """`rows` for a question that takes no interventions and needs at least one row."""
+        values, _, index = self.rows(data, needed=needed)
+        if not len(index):
+            raise InputError("The new table has no rows. Give at least one.")
+        return values, index
+
     def decode(self, values: Float[np.ndarray, "rows n"]) -> pd.DataFrame:
         """A table with the user's names and levels, from encoded values."""
         return pd.DataFrame(

@@ -162,7 +162,7 @@ class CausalQuestions:
         encoding = networks.encoding
         node = index_of(column, encoding.names, "column")
         others = [v for v in range(len(encoding.names)) if v != node]
-        values, _, index = encoding.rows(rows, needed=others)
+        values, index = encoding.some_rows(rows, others)
         if levels := encoding.discrete.levels[node]:
             return pd.DataFrame(level_predictions(networks, node, values), index, pd.Index(levels))
         found = numeric_predictions(networks, node, values, shares)

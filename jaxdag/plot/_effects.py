@@ -47,7 +47,7 @@ def effects(estimates: Effects | Outcomes, *, level: float = 0.9, most: int = 12
     down, alarms = math.ceil(len(table) / across), estimates._reliability.notes()
     heading = alarms + textwrap.wrap(printable("".join(estimates._caption)), max(35 * across, 52))
     figure = new_figure(max(3.4 * across, 5), 2.1 * down + 0.4 + 0.3 * len(heading))
-    titles = zip(*(shortened(table[column].tolist(), 36) for column in table), strict=True)
+    titles = zip(*(shortened(list(map(str, table[column])), 36) for column in table), strict=True)
     for place, (names, values) in enumerate(zip(titles, draws.T, strict=True)):
         ax = figure.add_subplot(down, across, place + 1)
         gap = " " if sum(map(len, names)) < 34 else "\n"

@@ -172,7 +172,7 @@ class Parameters:
     def _counterfactual(self, rows: Any, do: Any, outcomes: Names | None) -> Outcomes:
         """See `Posterior.counterfactual`."""
         encoding = self._encoding
-        (values, _, index), setting = encoding.rows(rows), encoding.setting(do, "do")
+        (values, index), setting = encoding.some_rows(rows), encoding.setting(do, "do")
         check_lengths(setting, len(values))
         columns = self._outcomes(outcomes, setting)
         return Outcomes(
