@@ -73,7 +73,7 @@ def test_a_hundred_variables(reference):
 )
 def test_exact_edge_probabilities(reference, name):
     case = load(reference, name)
-    edges = jaxdag.fit(case.data, method="exact").edge_probabilities()
+    edges = jaxdag.fit(case.data, score=case.settings["score"], method="exact").edge_probabilities()
     np.testing.assert_allclose(edges, case.edges, atol=1e-6, rtol=0)
 
 
@@ -90,15 +90,16 @@ def test_exact_edge_probabilities(reference, name):
 )
 def test_the_papers_samplers(reference, name, method, error):
     case = load(reference, name)
-    posterior = jaxdag.fit(case.data, method=method, tolerance=error / 3)
+    posterior = jaxdag.fit(case.data, **case.settings | {"method": method}, tolerance=error / 3)
     assert posterior.diagnostics.converged
     np.testing.assert_allclose(posterior.edge_probabilities(), case.edges, atol=error, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["boston", "zoo", "leukemia"])
 def test_the_search_finds_the_exact_optimum(reference, name):
-    data = load(reference, name).data
-    exact, found = (jaxdag.find_map(data, prior="uniform", method=m) for m in ("exact", "order"))
+    case = load(reference, name)
+    model = {"prior": "uniform", "score": case.settings["score"]}
+    exact, found = (jaxdag.find_map(case.data, method=m, **model) for m in ("exact", "order"))
     assert found.log_score == pytest.approx(exact.log_score, abs=1e-6)
 
 

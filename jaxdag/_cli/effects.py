@@ -61,7 +61,7 @@ def define_query(command: argparse.ArgumentParser) -> None:
 
 def define_predict(command: argparse.ArgumentParser) -> None:
     """Add the arguments of `predict`."""
-    command.epilog = examples("predict results new.csv --column harvest > predicted.csv")
+    command.epilog = examples("predict results new.csv --column harvest --out predicted")
     _add_result(command, "result")
     reader, flags = Reader(command), Keywords(command, Posterior.predict_column)
     flags.section("the prediction")

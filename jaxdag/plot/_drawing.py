@@ -20,9 +20,9 @@ from matplotlib.textpath import text_to_path
 
 from jaxdag._graphs.mixed import ARROW, CIRCLE, TAIL
 from jaxdag.plot._canvas import INK, RED, figure_of, new_figure, shortened
-from jaxdag.plot._layout import GraphLayout, Link, layered
+from jaxdag.plot._layout import GraphLayout, NodePair, layered
 
-Points = Float[np.ndarray, "points 2"]
+Coordinates = Float[np.ndarray, "points 2"]
 
 _FONT, _LINE_HEIGHT, _LINE_LETTERS = 10.0, 12.0, 18
 _PORT, _MARK, _MARGIN = 8.0, 7.0, 10.0
@@ -58,7 +58,7 @@ class _Text(Text):
 
 def draw(
     names: Sequence[str],
-    edges: dict[Link, Stroke],
+    edges: dict[NodePair, Stroke],
     key: dict[str, Stroke],
     alarms: Sequence[str],
     ax: Axes | None,
@@ -102,7 +102,7 @@ def _framed(ax: Axes | None, right: float, top: float, bottom: float) -> tuple[A
     return ax, float(min(ax.bbox.size / size) * 72 / figure_of(ax).dpi)
 
 
-def _ways(layout: GraphLayout) -> list[Points]:
+def _ways(layout: GraphLayout) -> list[Coordinates]:
     """Where each edge leaves a box or a waypoint, and where it reaches the next, in turn."""
     centres, sides = layout.centres, defaultdict(list)
     for route in layout.routes:
@@ -122,7 +122,7 @@ def _ways(layout: GraphLayout) -> list[Points]:
     ]
 
 
-def _edge(ax: Axes, points: Points, stroke: Stroke, scale: float, zoom: float = 1) -> None:
+def _edge(ax: Axes, points: Coordinates, stroke: Stroke, scale: float, zoom: float = 1) -> None:
     """Draw an edge. It runs level through waypoints and into its marks, and curves in between."""
     points, length = points.copy(), _MARK * zoom
     onward = np.array([np.sign(points[-1, 0] - points[0, 0]), 0])
@@ -148,7 +148,7 @@ def _edge(ax: Axes, points: Points, stroke: Stroke, scale: float, zoom: float = 
         ax.add_artist(_Text(x, y, stroke.label, 0.75 * _FONT, color=INK, ha="center", bbox=box))
 
 
-def _flowed(widths: list[float], right: float, top: float, height: float) -> Points:
+def _flowed(widths: list[float], right: float, top: float, height: float) -> Coordinates:
     """The starting points of items that are set in lines, which wrap at `right`."""
     places, x, y = [], 0.0, top
     for width in widths:

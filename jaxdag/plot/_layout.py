@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, sparse
 
-Link = tuple[int, int]
+NodePair = tuple[int, int]
 
 _ROW_GAP, _WAYPOINT_HEIGHT, _COLUMN_GAP = 7.0, 5.0, 52.0
 
@@ -29,7 +29,9 @@ class GraphLayout:
     routes: list[list[int]]
 
 
-def layered(sizes: Float[np.ndarray, "n 2"], pairs: Sequence[Link], air: float = 1) -> GraphLayout:
+def layered(
+    sizes: Float[np.ndarray, "n 2"], pairs: Sequence[NodePair], air: float = 1
+) -> GraphLayout:
     """Lay out a graph. Pairs point right if they can, earlier ones first. `air` widens rows."""
     n, forward = len(sizes), _acyclic(len(sizes), pairs)
     parts = sorted(map(sorted, nx.connected_components(nx.Graph(forward))), key=len, reverse=True)
@@ -52,7 +54,7 @@ def layered(sizes: Float[np.ndarray, "n 2"], pairs: Sequence[Link], air: float =
     return GraphLayout(centres, sizes, ways)
 
 
-def _acyclic(n: int, pairs: Sequence[Link]) -> list[Link]:
+def _acyclic(n: int, pairs: Sequence[NodePair]) -> list[NodePair]:
     """The pairs, with any that would close a cycle reversed."""
     reaches, forward = np.eye(n, dtype=bool), []
     for pair in pairs:
@@ -62,7 +64,7 @@ def _acyclic(n: int, pairs: Sequence[Link]) -> list[Link]:
     return forward
 
 
-def _columns(n: int, forward: list[Link], parts: list[list[int]]) -> Int[np.ndarray, " n"]:
+def _columns(n: int, forward: list[NodePair], parts: list[list[int]]) -> Int[np.ndarray, " n"]:
     """The columns that minimise total edge length. The linear programme has integer vertices."""
     if not forward:
         return np.zeros(n, int)
@@ -78,7 +80,7 @@ def _columns(n: int, forward: list[Link], parts: list[list[int]]) -> Int[np.ndar
 
 
 def _with_waypoints(
-    columns: Int[np.ndarray, " n"], forward: list[Link]
+    columns: Int[np.ndarray, " n"], forward: list[NodePair]
 ) -> tuple[Int[np.ndarray, " places"], list[list[int]]]:
     places, routes = columns.tolist(), []
     for u, v in forward:

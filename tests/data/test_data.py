@@ -34,10 +34,10 @@ def test_arrays_and_dicts():
     [
         ({"a": [0, 1] * 15, "b": [True, False] * 15, "c": ["u", "v"] * 15}, jaxdag.BDeu),
         ({"a": pd.Categorical(np.arange(30) / 7), "b": [1.0, 2.0] * 15}, jaxdag.BDeu),
-        ({"a": pd.array([0, 1] * 15, dtype="Int64"), "b": 2 * np.arange(30)}, jaxdag.BGe),
+        ({"a": pd.array([0, 1] * 15, dtype="Int64"), "b": 2 * np.arange(30)}, jaxdag.GLM),
         ({"height": [170, 182, 165, 158], "age": [31, 45, 45, 27]}, jaxdag.BGe),
-        ({"a": [0, 1] * 15, "b": [0.5, 1] * 15}, jaxdag.BGe),
-        ({"a": [0.5, 1], "b": ["u", "v"]}, jaxdag.Mixed),
+        ({"a": [0, 1, 2] * 10, "b": [0.5, 1] * 15}, jaxdag.BGe),
+        ({"a": [0.5, 1], "b": ["u", "v"]}, jaxdag.GLM),
     ],
 )
 def test_the_automatic_score(columns, score):

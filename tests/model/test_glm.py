@@ -144,7 +144,7 @@ def test_the_curve_of_two_binary_children_is_not_taken_for_a_link():
         )
 
     assert gain("auto") < 0
-    assert gain("mixed") > 20
+    assert gain("bge") > 20
 
 
 def test_every_way_to_fit_gives_the_posterior_of_the_local_scores():

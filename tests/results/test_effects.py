@@ -182,7 +182,9 @@ def test_a_network_too_dense_to_eliminate_is_simulated(network, monkeypatch):
     simulated = network.effects()
     assert not exact.simulation_error().any()
     assert 0 < simulated.simulation_error().max() < 0.02
-    assert (abs(simulated.draws() - exact.draws()) <= 8 * simulated.simulation_error() + 1e-4).all()
+    # Few draws have any one path, so the stated errors are right only on average.
+    squares = ((simulated.draws() - exact.draws()) ** 2).mean()
+    assert 0.7 < np.sqrt(squares / (simulated.simulation_error() ** 2).mean()) < 1.4
 
 
 def test_bad_requests_are_refused(posterior, network, monkeypatch):

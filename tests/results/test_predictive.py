@@ -52,7 +52,7 @@ def test_mixed_draws_follow_a_density_in_the_datas_units():
     data = pd.DataFrame(
         {"kind": np.where(X[:, 0] > 2, "hi", "lo"), "size": 50 * X[:, 0] + 20 * X[:, 1]}
     )
-    posterior, grid = jaxdag.fit(data), np.linspace(-1500, 1700, 3201)
+    posterior, grid = jaxdag.fit(data, score="mixed"), np.linspace(-1500, 1700, 3201)
     assert posterior.edge_probabilities()[1, 0] > 0.3
     drawn = posterior.predict(30_000)
     cells = [pd.DataFrame({"size": grid, "kind": kind, "extra": 0}) for kind in ("hi", "lo")]

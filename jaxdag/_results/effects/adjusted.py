@@ -15,7 +15,7 @@ from scipy import sparse
 
 from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate
-from jaxdag._results.effects.monte_carlo import Estimate
+from jaxdag._results.effects.monte_carlo import Answer
 from jaxdag._support.keys import as_generator
 
 Coefficients = Float[np.ndarray, "cause_terms outcome_terms"]
@@ -27,7 +27,7 @@ def adjusted_effects(
     key: PRNGKeyArray,
     causes: Sequence[int],
     outcomes: Sequence[int],
-) -> Estimate:
+) -> Answer:
     """The draws are `[draw, cause term, outcome term]`. Different pairs are independent."""
     encoding, columns = conjugate.encoding, conjugate.encoding.terms(outcomes)
     outcome = encoding.owners[columns]
@@ -43,7 +43,7 @@ def adjusted_effects(
         blocks.append(
             np.clip(block, -ranges / encoding.steps[cause], ranges / encoding.steps[cause])
         )
-    return Estimate.exact(np.concatenate(blocks, axis=1))
+    return Answer.exact(np.concatenate(blocks, axis=1))
 
 
 def _regressions(

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdag._results.effects.linear import covariances
-from jaxdag._results.effects.monte_carlo import ROWS, Estimate, Halves, weighted_sums
-from jaxdag._results.effects.network import Held, Networks
+from jaxdag._results.effects.monte_carlo import ROWS, Answer, Halves, weighted_sums
+from jaxdag._results.effects.network import Assignment, Networks
 from jaxdag._support.errors import DataWarning, listed, warn
 from jaxdag._support.runtime import float64, on_device
 
@@ -29,8 +29,8 @@ _FAR_OUT = 6
 
 
 def conditional_means(
-    networks: Networks, outcomes: Sequence[int], held: Held, given: Held
-) -> Estimate:
+    networks: Networks, outcomes: Sequence[int], held: Assignment, given: Assignment
+) -> Answer:
     """Each outcome's mean, or its levels' probabilities. It is NaN if it cannot be estimated."""
     needed = networks.dags.upstream([*outcomes, *given], held)
     is_linear = ~networks.encoding.discrete.categorical
@@ -42,7 +42,7 @@ def conditional_means(
         means, logs = np.hstack([shares for shares, _ in found]), np.mean([x for _, x in found], 0)
     else:
         means, logs = np.zeros((len(needed), 1)), np.full(len(needed), np.nan)
-    estimate, rows = Estimate.exact(means), np.inf
+    estimate, rows = Answer.exact(means), np.inf
     if (unknown := ~np.isfinite(logs)).any():
         estimate, simulated, rows = _weighted(
             networks, outcomes, held, given, needed & unknown[:, None], means
@@ -55,7 +55,7 @@ def conditional_means(
             "useful rows in a draw, so the answer is NaN. Give less evidence, or likelier values."
         )
         warn(DataWarning(message))
-        return Estimate(estimate.draws * np.nan, estimate.error * np.nan)
+        return Answer(estimate.draws * np.nan, estimate.error * np.nan)
     if logs.std() > _MOST_DOUBT or _is_far_out(networks, given):
         message = (
             f"The evidence on {names} is very unlikely, and the data have few rows like it. The "
@@ -66,7 +66,7 @@ def conditional_means(
 
 
 def _gaussian(
-    networks: Networks, outcomes: Sequence[int], held: Held, given: Held
+    networks: Networks, outcomes: Sequence[int], held: Assignment, given: Assignment
 ) -> tuple[Means, LogEvidence]:
     """Conditioning in the joint Gaussian. Only draws with no free discrete ancestor are right."""
     encoding, tied = networks.encoding, networks.encoding.tied
@@ -87,11 +87,11 @@ def _gaussian(
 def _weighted(
     networks: Networks,
     outcomes: Sequence[int],
-    held: Held,
-    given: Held,
+    held: Assignment,
+    given: Assignment,
     needed: Bool[np.ndarray, "draws n"],
     exact: Means,
-) -> tuple[Estimate, LogEvidence, float]:
+) -> tuple[Answer, LogEvidence, float]:
     """Draws in which nothing is `needed` keep their `exact` means. Also the typical useful rows."""
     simulator, columns = networks.simulator, networks.encoding.columns(outcomes)
     setting = networks.as_arrays(held)[0], networks.as_arrays(given)[0]
@@ -117,7 +117,7 @@ def _weighted(
     return estimate, logs, rows
 
 
-def _is_far_out(networks: Networks, given: Held) -> bool:
+def _is_far_out(networks: Networks, given: Assignment) -> bool:
     conjugate, discrete = networks.conjugate, networks.encoding.discrete.categorical
     if not (numeric := {v: value for v, value in given.items() if not discrete[v]}):
         return False

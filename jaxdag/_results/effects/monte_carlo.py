@@ -30,7 +30,7 @@ _MOST_PASSES, _MOST_WORK = 64, 2**29
 _GOOD_ERROR = 0.2
 """An error of this share of the posterior's standard deviation widens an interval by 2%."""
 
-Points = UInt32[Any, "n rows"]
+SobolPoints = UInt32[Any, "n rows"]
 Halves = Float[np.ndarray, "2 draws ..."]
 
 
@@ -42,14 +42,14 @@ class Scenarios(NamedTuple):
     amounts: Float[Any, "*scenarios n"]
 
 
-class Estimate(NamedTuple):
+class Answer(NamedTuple):
     """Draws of some quantities, and the standard error that simulation adds to each draw."""
 
     draws: Float[np.ndarray, "draws *shape"]
     error: Float[np.ndarray, "*shape"]
 
     @classmethod
-    def exact(cls, draws: Float[np.ndarray, "draws *shape"]) -> "Estimate":
+    def exact(cls, draws: Float[np.ndarray, "draws *shape"]) -> "Answer":
         """One with no error."""
         return cls(draws, np.zeros(draws.shape[1:]))
 
@@ -62,7 +62,7 @@ class Simulator:
 
         self.draws, self.n = model.families.starts.shape
         self._shifts = rng.integers(2**32, size=(self.draws, self.n, 2), dtype=np.uint32)
-        self._sobol, self._points = qmc.Sobol(self.n, scramble=False), list[Points]()
+        self._sobol, self._points = qmc.Sobol(self.n, scramble=False), list[SobolPoints]()
         with float64():
             self._families, self._model = model.families, jax.device_put(model)
 
@@ -88,7 +88,7 @@ class Simulator:
 
     def refined(
         self, more_passes: Callable[[range], tuple[Halves, bool]], scenarios: int
-    ) -> Estimate:
+    ) -> Answer:
         """Double the passes until the error is small beside the posterior's spread, or work is up.
 
         `more_passes` gives the results of all passes so far, and whether they can be used.
@@ -101,14 +101,14 @@ class Simulator:
             error = np.sqrt(((halves[0] - draws) ** 2).mean(axis=0))
             good = usable and (error <= _GOOD_ERROR * draws.std(axis=0) + 1e-12).all()
             if good or 2 * passes.stop > min(_MOST_PASSES, _MOST_WORK // work):
-                return Estimate(draws, error)
+                return Answer(draws, error)
             passes = range(passes.stop, 2 * passes.stop)
 
 
 def level_shares(
     models: StructuralModel,
     each: tuple[UInt32[Array, "draws n 2"], tuple[Bool[Array, "draws n"], Bool[Array, "draws s"]]],
-    points: Points,
+    points: SobolPoints,
     scenarios: Scenarios,
     levels: tuple[Int[Array, " levels"], Int[Array, " levels"]],
 ) -> Float[Array, "draws s levels 2"]:
@@ -162,7 +162,7 @@ def level_shares(
 def weighted_sums(
     models: StructuralModel,
     each: tuple[UInt32[Array, "draws n 2"], Bool[Array, "draws n"]],
-    points: Points,
+    points: SobolPoints,
     setting: tuple[Bool[Array, " n"], Bool[Array, " n"], Float[Array, " n"]],
     columns: tuple[Int[Array, " columns"], Int[Array, " columns"]],
 ) -> tuple[Float[Array, "draws 2"], Float[Array, "draws 2+columns 2"]]:
@@ -201,7 +201,7 @@ def weighted_sums(
     return models.map(one, each, _cost(models))
 
 
-def _noise(points: Points, shifts: UInt32[Array, "n 2"]) -> tuple[RowValues, RowValues]:
+def _noise(points: SobolPoints, shifts: UInt32[Array, "n 2"]) -> tuple[RowValues, RowValues]:
     """Uniform numbers, and their normal quantiles."""
     uniforms = ((points[:, None] ^ shifts[..., None]).reshape(len(points), -1) + 0.5) / 2**32
     return uniforms, jax.scipy.special.ndtri(uniforms)

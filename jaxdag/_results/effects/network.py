@@ -16,12 +16,12 @@ from jaxdag._graphs.draws import Draws, compact
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._results.effects.categorical import ProbabilityTables
 from jaxdag._results.effects.linear import Equations, draw_equations_on_host, propagate
-from jaxdag._results.effects.monte_carlo import Estimate, Halves, Scenarios, Simulator, level_shares
+from jaxdag._results.effects.monte_carlo import Answer, Halves, Scenarios, Simulator, level_shares
 from jaxdag._results.effects.structural import structural_model
 from jaxdag._support.keys import as_generator
 from jaxdag._support.runtime import float64, on_device
 
-Held = Mapping[int, float]
+Assignment = Mapping[int, float]
 """Variables, and their encoded values."""
 
 Sources = Float[np.ndarray, "draws terms k"]
@@ -67,7 +67,7 @@ class Networks:
 
     def effects(
         self, causes: Sequence[int], outcomes: Sequence[int], held: Collection[int]
-    ) -> Estimate:
+    ) -> Answer:
         """The change in each outcome for each cause alone, while the `held` do not respond.
 
         The draws are `[draw, cause term, outcome term]`.
@@ -85,7 +85,7 @@ class Networks:
             return changes
 
         if not (unknown := np.isnan(sources)).any():
-            return Estimate.exact(finish(sources))
+            return Answer.exact(finish(sources))
         scenarios, contrasts = self._contrasts(causes, held)
         wanted = unknown.any(axis=1) @ (contrasts != 0).T
         traces = as_generator(self.key, "traces").choice([-_TRACE, _TRACE], (len(sources), 1, 1))
@@ -96,7 +96,9 @@ class Networks:
 
         return self._simulated(scenarios, unknown, wanted, lambda x: finish(fill(x)))
 
-    def means(self, outcomes: Sequence[int], held: Held, versus: Held | None = None) -> Estimate:
+    def means(
+        self, outcomes: Sequence[int], held: Assignment, versus: Assignment | None = None
+    ) -> Answer:
         """Each outcome's mean, or its levels' probabilities, under a setting less under another."""
         encoding, settings = self.encoding, [held] if versus is None else [held, versus]
         sources = np.stack([self.sources(outcomes, setting) for setting in settings], axis=2)
@@ -110,7 +112,7 @@ class Networks:
             return means[0] if versus is None else means[0] - means[1]
 
         if not (unknown := np.isnan(sources)).any():
-            return Estimate.exact(finish(sources))
+            return Answer.exact(finish(sources))
         fixed, amounts = map(np.array, zip(*map(self.as_arrays, settings), strict=True))
         return self._simulated(
             Scenarios(fixed, np.zeros_like(fixed), amounts),
@@ -119,7 +121,9 @@ class Networks:
             lambda shares: finish(np.where(unknown, origins + steps * shares, sources)),
         )
 
-    def sources(self, outcomes: Sequence[int], held: Held) -> Float[np.ndarray, "draws terms"]:
+    def sources(
+        self, outcomes: Sequence[int], held: Assignment
+    ) -> Float[np.ndarray, "draws terms"]:
         """What `propagate` turns into means. It is NaN where that has no closed form."""
         encoding = self.encoding
         sources = np.zeros((len(self.dags), len(encoding.owners)))
@@ -147,7 +151,7 @@ class Networks:
             encoding.categorical[encoding.owners, None], sources, encoding.tying @ solved
         )
 
-    def as_arrays(self, held: Held) -> tuple[Bool[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    def as_arrays(self, held: Assignment) -> tuple[Bool[np.ndarray, " n"], Float[np.ndarray, " n"]]:
         """Which variables have a value, and the values."""
         nodes = range(len(self.encoding.names))
         return np.isin(nodes, list(held)), np.array([held.get(node, 0.0) for node in nodes])
@@ -188,7 +192,7 @@ class Networks:
         unknown: Bool[np.ndarray, "draws terms k"],
         wanted: Bool[np.ndarray, "draws scenarios"],
         finish: Callable[[Sources], Float[np.ndarray, "draws ..."]],
-    ) -> Estimate:
+    ) -> Answer:
         """`finish` takes the probability of each `unknown` term's level in each scenario."""
         owners, blocks = self.encoding.owners, self.encoding.blocks
         levels = owners, np.arange(len(owners)) - blocks[owners, 0] + 1

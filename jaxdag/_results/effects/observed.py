@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from scipy import special
 
 from jaxdag._data.moments import Values
-from jaxdag._results.effects.monte_carlo import Estimate, inverse_cdf
+from jaxdag._results.effects.monte_carlo import Answer, inverse_cdf
 from jaxdag._results.effects.network import Networks
 from jaxdag._results.effects.structural import Link, OfRows, RowValues, StructuralModel
 from jaxdag._support.keys import THREEFRY, as_generator
@@ -58,7 +58,7 @@ def counterfactuals(
     outcomes: Sequence[int],
     values: Values,
     setting: Mapping[int, Float[np.ndarray, " #rows"]],
-) -> Iterator[Estimate]:
+) -> Iterator[Answer]:
     """The outcomes' values or level indicators, `[draw, row, column]`, in blocks of rows."""
     held, changed = np.isin(range(values.shape[1]), list(setting)), values.copy()
     for node, column in setting.items():
@@ -73,7 +73,7 @@ def counterfactuals(
     ):
         seeds = rng.integers(2**32, size=(simulator.draws, 2), dtype=np.uint32)
         found = simulator.map(_counterfactual, seeds, *np.split(rows, 2), held, columns)
-        yield Estimate.exact(found.mT[:, : len(values) - start])
+        yield Answer.exact(found.mT[:, : len(values) - start])
 
 
 def _conditionals(

@@ -12,7 +12,7 @@ from jaxdag._graphs.dag import adjacency
 from jaxdag._results.effects.adjusted import adjusted_effects
 from jaxdag._results.effects.evidence import conditional_means
 from jaxdag._results.effects.linear import Equations
-from jaxdag._results.effects.monte_carlo import Estimate
+from jaxdag._results.effects.monte_carlo import Answer
 from jaxdag._results.effects.network import Networks
 from jaxdag._results.effects.observed import counterfactuals
 from jaxdag._results.effects.summaries import Effects, Outcomes, Reliability
@@ -188,7 +188,7 @@ class Parameters:
         free = [v for v in range(len(self.names)) if v not in known] or list(known)
         return free if outcomes is None else self._chosen(outcomes, "outcomes")
 
-    def _as_outcomes(self, estimate: Estimate, columns: Sequence[int], caption: str) -> Outcomes:
+    def _as_outcomes(self, estimate: Answer, columns: Sequence[int], caption: str) -> Outcomes:
         return Outcomes(
             _blocks=functools.partial(iter, [estimate]),
             _labels=self._encoding.labels(columns, first=0),
@@ -246,8 +246,8 @@ def _in_words(setting: Setting) -> str:
 
 
 def _in_blocks(
-    networks: Networks, causes: Sequence[int], estimate: Callable[[Sequence[int]], Estimate]
-) -> Iterator[Estimate]:
+    networks: Networks, causes: Sequence[int], estimate: Callable[[Sequence[int]], Answer]
+) -> Iterator[Answer]:
     encoding = networks.encoding
     # Each block repeats the eliminations, so categorical data get larger ones.
     budget = _BLOCK * (4 if encoding.categorical.all() else 1)

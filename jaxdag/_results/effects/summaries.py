@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._results.effects.monte_carlo import Estimate
+from jaxdag._results.effects.monte_carlo import Answer
 from jaxdag._support.display import Report, Reported
 from jaxdag._support.errors import InputError, check_positive
 from jaxdag._support.runtime import to_device
@@ -50,7 +50,7 @@ class Estimates(Reported):
     """
 
     def __init__(
-        self, blocks: Callable[[], Iterator[Estimate]], reliability: Reliability, caption: str
+        self, blocks: Callable[[], Iterator[Answer]], reliability: Reliability, caption: str
     ) -> None:
         self._reliability, (self.converged, self.bias) = reliability, reliability
         self._caption = [caption] if caption else []
@@ -171,7 +171,7 @@ class Effects(Estimates):
     def __init__(
         self,
         *,
-        _blocks: Callable[[], Iterator[Estimate]],
+        _blocks: Callable[[], Iterator[Answer]],
         _labels: tuple[tuple[str, ...], tuple[str, ...]],
         _distinct: Bool[np.ndarray, "causes outcomes"],
         _reliability: Reliability,
@@ -209,7 +209,7 @@ class Outcomes(Estimates):
     def __init__(
         self,
         *,
-        _blocks: Callable[[], Iterator[Estimate]],
+        _blocks: Callable[[], Iterator[Answer]],
         _labels: tuple[str, ...],
         _reliability: Reliability,
         _caption: str,
