@@ -43,9 +43,13 @@ def trial(
     *,
     zero_mean: bool = False,
     experiments: bool = False,
+    gaps: bool = False,
     **settings: Any,
 ) -> Trial:
-    """One fit. With `experiments`, a fifth of all values are set."""
+    """One fit. With `experiments`, a fifth of all values are set.
+
+    With `gaps`, 30% are missing, and most of those in the rows where the first variable is large.
+    """
     dag, rate = fair_dag(rng, n), (_EXTRA_FREEDOM - 1) / 2
     variances = rate / rng.chisquare(_EXTRA_FREEDOM + 1 + dag.sum(axis=0))
     weights = dag * rng.normal(size=(n, n)) * np.sqrt(variances / rate)
@@ -54,6 +58,9 @@ def trial(
     data = chosen
     for _ in range(n):
         data = np.where(mask, chosen, data @ weights + noise)
+    if gaps:
+        chances = np.where(data[:, :1] > np.median(data[:, 0]), 0.5, 0.1) * n / (n - 1)
+        data = np.where(rng.random((rows, n)) < chances * (np.arange(n) > 0), np.nan, data)
     score = (
         jaxdag.DAGWishart(a=n + _EXTRA_FREEDOM, U=rate)
         if zero_mean
@@ -72,13 +79,16 @@ def main() -> None:
     """Print the coverage of each setting, and then the calibration of all their edges."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=1000, help="a tenth as many for a sampler")
-    count = parser.parse_args().trials
+    parser.add_argument("--only", default="", help="a part of the names of the settings to run")
+    count = (options := parser.parse_args()).trials
     cases = {
         "BGe, exact": (count, {}),
         "DAG-Wishart, exact": (count, {"zero_mean": True}),
         "BGe with interventions, exact": (count, {"experiments": True}),
         "BGe, level sampler": (math.ceil(count / 10), {"method": "levels"}),
+        "BGe with gaps": (math.ceil(count / 10), {"gaps": True, "tolerance": 0.05}),
     }
+    cases = {name: case for name, case in cases.items() if options.only in name}
     print_machine()
     rng, trials, table = np.random.default_rng(0), [], []
     for name, (repeats, settings) in cases.items():

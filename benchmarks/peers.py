@@ -95,14 +95,15 @@ def search(options: argparse.Namespace, name: str) -> dict[str, object]:
 
 def exact(options: argparse.Namespace, name: str) -> dict[str, object]:
     """A whole exact fit, against APS on scores that are ready. APS stops at 18 variables."""
-    data, theirs = load(options.reference, name).data, "not run"
+    case, theirs = load(options.reference, name), "not run"
+    data, score = case.data, case.settings["score"]
     if data.shape[1] <= 18:
-        tables = complete_tables(prepare(data, "auto", "fair", None).scorer)
+        tables = complete_tables(prepare(data, score, "fair", None).scorer)
         weights = [tables.table(node) for node in range(data.shape[1])]
         with tempfile.TemporaryDirectory() as folder:
             np.save(Path(folder, "weights.npy"), weights)
             theirs = f"{numbers([options.sumu_python, '-c', _APS], folder, {})[0]:.1f}"
-    cold, warm, peak, _ = alone(_time, jaxdag.fit, data, method="exact")
+    cold, warm, peak, _ = alone(_time, jaxdag.fit, data, score=score, method="exact")
     return {
         "data": name,
         "variables": data.shape[1],

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
+from jaxdag._api.incomplete import IncompleteRun
 from jaxdag._api.problem import Problem
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.dataset import Dataset
@@ -23,7 +24,7 @@ from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.rounds import Run
 from jaxdag._inference.engine.traced import TracedDriver
 from jaxdag._inference.kernels.sampler import BaseSampler
-from jaxdag._model.scores.cells import CellScore
+from jaxdag._model.scores.cells import with_rows
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._results.posterior import Posterior
 from jaxdag._spaces.candidates import default_entries
@@ -83,6 +84,7 @@ class Batches:
         self._shared = _Shared(Filtered(sampler), entries, tolerance, max_sweeps)
         self.settings = {"method": sampler, "tolerance": tolerance, "max_sweeps": max_sweeps}
         self._size, self._compiled = batch_size(entries, device), False
+        self._alone = OneAtATime(sampler, tolerance, max_sweeps, workers)
 
     @property
     def chunk(self) -> int:
@@ -92,6 +94,15 @@ class Batches:
 
     def fit(self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]) -> Iterator[Posterior]:
         """Each one's result depends on its key alone, and not on the others."""
+        cases = list(zip(problems, keys, strict=True))
+        complete = [(problem, key) for problem, key in cases if not problem.has_gaps]
+        together = self._fit([problem for problem, _ in complete], [key for _, key in complete])
+        for problem, key in cases:
+            yield next(self._alone.fit([problem], [key]) if problem.has_gaps else together)
+
+    def _fit(
+        self, problems: Sequence[Problem], keys: Sequence[PRNGKeyArray]
+    ) -> Iterator[Posterior]:
         start, words = time.monotonic(), (np.array(words_of(key), np.uint32) for key in keys)
         items = list(zip(map(self._checked, problems), words, strict=True))
         runs = self._run(self._shared, items)
@@ -156,7 +167,7 @@ class Batches:
 
 @dataclasses.dataclass
 class OneAtATime:
-    """`Batches`, for a score that runs on the host. Each problem is driven as in `fit`."""
+    """`Batches`, for scores and gaps that need the host. Each problem is driven as in `fit`."""
 
     sampler: BaseSampler
     tolerance: float
@@ -179,11 +190,15 @@ class OneAtATime:
                 Clock(np.inf, workers),
             )
             settings = problem.settings(key, **self.settings)
-            given = sampler, problem.scorer, as_key(key, workers.device), self.tolerance, workers
-            store = Checkpoint(None, settings, workers)
+            key, store = as_key(key, workers.device), Checkpoint(None, settings, workers)
+            shared = workers, clock, store, lambda *_: None, self.max_sweeps
             with running_on(workers.device):
-                run = HostDriver(*given, clock, store, lambda *_: None, self.max_sweeps).run()
-            yield sampled_posterior(problem, sampler, run, settings, clock.seconds)
+                if problem.has_gaps:
+                    posterior = IncompleteRun(problem, sampler, key, settings, *shared).posterior()
+                else:
+                    run = HostDriver(sampler, problem.scorer, key, self.tolerance, *shared).run()
+                    posterior = sampled_posterior(problem, sampler, run, settings, clock.seconds)
+            yield posterior
 
 
 def compiles(problem: Problem) -> bool:
@@ -216,8 +231,4 @@ def _model(problem: Problem) -> FamilyWeights:
     """On the host. The distinct rows of categories are padded, since their number varies."""
     model, data = problem.scorer.model, problem.data
     assert isinstance(data, Dataset)
-
-    def padded(part: Any) -> Any:
-        return part.with_rows(*data.values.shape) if isinstance(part, CellScore) else part
-
-    return jax.tree.map(padded, jax.device_get(model), is_leaf=lambda x: isinstance(x, CellScore))
+    return with_rows(jax.device_get(model), *data.values.shape)

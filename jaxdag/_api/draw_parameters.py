@@ -13,6 +13,7 @@ from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.pooled import Imputation, PooledDraws
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.scores.wishart import WishartScore
 from jaxdag._model.weights import as_score
@@ -78,6 +79,5 @@ def draw_parameters(
         raise InputError(
             f"The {type(score).__name__} score has no prior for parameters. Leave score out."
         )
-    return Parameters(
-        _networks=Networks(conjugate, chosen, as_key(key)), _reliability=Reliability()
-    )
+    networks = Networks(PooledDraws.of([Imputation(conjugate, chosen)]), as_key(key))
+    return Parameters(_networks=networks, _reliability=Reliability())

@@ -2,7 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from jaxdag._api.problem import Data, prepare
+from jaxdag._api.incomplete import Completion
+from jaxdag._api.problem import Data, prepare, treating_gaps
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.exact.families import is_quick
 from jaxdag._inference.exact.solution import Solution
@@ -14,7 +15,7 @@ from jaxdag._model.search_space import CandidateEdges, SearchSpace, as_candidate
 from jaxdag._results.scored import SearchResult, SearchRound
 from jaxdag._support.clock import Clock
 from jaxdag._support.errors import ConvergenceWarning, check_choice, check_positive, warn
-from jaxdag._support.keys import Key, as_generator
+from jaxdag._support.keys import Key, as_generator, as_key
 from jaxdag._support.progress import progress_bar
 from jaxdag._support.runtime import to_device
 
@@ -37,6 +38,7 @@ def find_map(
     space: SearchSpace | None = None,
     weights: ArrayLike | None = None,
     interventions: Interventions | None = None,
+    incomplete: str = "auto",
     method: str = "auto",
     start: CandidateEdges | None = None,
     max_seconds: float = 600.0,
@@ -45,6 +47,8 @@ def find_map(
     """Find the DAG of the highest posterior probability. Other arguments are as in `fit`.
 
     Args:
+        incomplete: "auto" fills gaps by structural EM, and the DAG is then the best for the
+            completed rows. "drop" leaves such rows out, and so does "exact".
         method: "exact" proves its DAG the best, for up to 21 variables. "order" is a local search
             over orders, with restarts and no limit on the parents. "auto" takes "exact" where that
             is quick.
@@ -63,10 +67,15 @@ def find_map(
     check_positive("max_seconds", max_seconds, finite=False)
     clock, rng = Clock(max_seconds), as_generator(key, "search")
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
+    incomplete = treating_gaps(incomplete, "exact" if method == "exact" else "auto")
     problem = prepare(
-        data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
+        data, score, prior, weights, interventions, incomplete, max_parents=max_parents, **knowledge
     )
-    scorer, names = problem.scorer, problem.scorer.names
+    scorer, names, settled = problem.scorer, problem.scorer.names, True
+    if problem.has_gaps:
+        completion = Completion(problem)
+        fills, settled = completion.settle(as_key(key), lambda: clock.is_past(0.5))
+        scorer = completion.scorer(fills)
     first = None if start is None else as_candidates(start, names, "start") & scorer.possible
 
     history = []
@@ -89,7 +98,7 @@ def find_map(
                 clock.has_result = True
                 if clock.should_stop():
                     break
-    if not converged:
+    if not (converged := converged and settled):
         message = "Time ran out before the search settled. Raise max_seconds for a better DAG."
         if clock.interrupted:
             message = "The search was interrupted before it settled. A better DAG may exist."
@@ -98,7 +107,7 @@ def find_map(
         names=names,
         adjacency=to_device(dag),
         log_score=log_score,
-        optimal=exact,
+        optimal=exact and not problem.has_gaps,
         converged=converged,
         rounds=tuple(history),
         settings=problem.settings(

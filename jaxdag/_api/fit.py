@@ -5,7 +5,8 @@ import math
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jaxdag._api.problem import Data, Problem, prepare, resuming
+from jaxdag._api.incomplete import IncompleteRun
+from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.engine.chains import sized
@@ -63,6 +64,7 @@ def fit(
     space: SearchSpace | None = None,
     weights: ArrayLike | None = None,
     interventions: Interventions | None = None,
+    incomplete: str = "auto",
     method: str | BaseSampler = "auto",
     tolerance: float = 0.01,
     max_seconds: float = 600.0,
@@ -91,6 +93,9 @@ def fit(
         interventions: Which variables were set in which rows: a boolean mask like the data, a dict
             from variables to boolean columns, or a condition column with each condition's targets,
             as in `("condition", {"drug": ["x"]})`.
+        incomplete: What happens to rows with missing values. "auto" sums the gaps out, taking them
+            to be missing at random. "drop" leaves the rows out, as do "exact", biased samplers,
+            and scores with no prior for their parameters.
         method: "exact", "levels", "partition", "order", "structure", or a sampler object. "auto"
             takes "exact" where that is quicker, and otherwise "levels". "order" is biased.
         tolerance: The largest Monte Carlo standard error of any edge's probability.
@@ -122,8 +127,16 @@ def fit(
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
     with running_on(workers.device):
         score = resuming(score, checkpoint)
+        incomplete = treating_gaps(incomplete, method, checkpoint)
         problem = prepare(
-            data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
+            data,
+            score,
+            prior,
+            weights,
+            interventions,
+            incomplete,
+            max_parents=max_parents,
+            **knowledge,
         )
     if method == "auto":
         method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
@@ -134,14 +147,16 @@ def fit(
     store = Checkpoint(checkpoint, identity, workers)
     workers.check_same(tolerance, "their tolerance")
     with progress_bar(progress) as report, clock, running_on(workers.device):
-        if sampler is None:
+        shared = workers, clock, store, report
+        if problem.has_gaps:
+            posterior = IncompleteRun(problem, sampler, key, settings, *shared).posterior()
+        elif sampler is None:
             return _solve(problem, key, settings, clock, report)
-        run = HostDriver(
-            sampler, problem.scorer, key, tolerance, workers, clock, store, report
-        ).run()
-        posterior = sampled_posterior(
-            problem, sampler, run, settings, clock.seconds, clock.interrupted
-        )
+        else:
+            run = HostDriver(sampler, problem.scorer, key, tolerance, *shared).run()
+            posterior = sampled_posterior(
+                problem, sampler, run, settings, clock.seconds, clock.interrupted
+            )
     for warning in posterior.diagnostics._warnings():
         warn(warning)
     return posterior

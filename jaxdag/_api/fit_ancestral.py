@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdag._api.problem import warn_of_constants
+from jaxdag._api.incomplete import completed_once
+from jaxdag._api.problem import dataset_for, warn_of_constants
 from jaxdag._api.settings import settings_of
-from jaxdag._data.dataset import as_dataset
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._inference.ancestral.recipe import METHODS, STARTS, Search, Start
@@ -28,7 +28,7 @@ from jaxdag._support.errors import (
     warn,
 )
 from jaxdag._support.installation import check_installation
-from jaxdag._support.keys import Key, as_generator
+from jaxdag._support.keys import Key, as_generator, as_key
 from jaxdag._support.progress import progress_bar
 
 
@@ -43,6 +43,7 @@ def fit_ancestral(
     forbidden: Edges | None = None,
     tiers: Tiers | None = None,
     weights: ArrayLike | None = None,
+    incomplete: str = "auto",
     bootstrap: int = 0,
     progress: bool | None = None,
 ) -> AncestralResult:
@@ -64,14 +65,17 @@ def fit_ancestral(
             cause, unless both directions are forbidden, which rules out any edge.
         tiers: Lists of names, earliest first. No directed edge points to an earlier tier.
         weights: How many observations each row counts as; whole numbers in the categorical model.
+        incomplete: "auto" fills gaps with draws from the DAGs of structural EM, under the default
+            score of `fit`. "drop" leaves such rows out.
         bootstrap: On how many random halves of the rows to search again, for confidence.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
     """
     check_choice("method", method, METHODS)
     check_count("bootstrap", bootstrap, least=0)
     check_installation()
-    rng, dataset = as_generator(key, "ancestral"), as_dataset(data, weights)
-    names, sample = dataset.names, as_sample(dataset, model, bins, keep_codes=method != "auto")
+    rng, dataset = as_generator(key, "ancestral"), dataset_for(data, weights, None, incomplete)
+    rows = dataset if dataset.gaps is None else completed_once(dataset, as_key(key))
+    names, sample = dataset.names, as_sample(rows, model, bins, keep_codes=method != "auto")
     if bootstrap:
         dataset.check_rows("Resampling")
     constant = dataset.constant()

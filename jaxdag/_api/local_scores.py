@@ -73,7 +73,7 @@ def write_jkl(
     """
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
     scorer = prepare(
-        data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
+        data, score, prior, weights, interventions, "drop", max_parents=max_parents, **knowledge
     ).scorer
     n, most = len(scorer.names), min(scorer.max_parents, int(scorer.possible.sum(axis=0).max()))
     names = tuple(map(str, range(n))) if numbered else scorer.names

@@ -15,6 +15,7 @@ from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
 from jaxdag._graphs.matrices import parent_tuples
+from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._model.priors import Prior
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.scores.glm import GLM
@@ -25,13 +26,18 @@ from jaxdag._results.fitted_model import FittedModel
 from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._support.archive import Record
 from jaxdag._support.checkpoint import stored_identity
-from jaxdag._support.errors import DataWarning, InputError, listed, warn
+from jaxdag._support.errors import DataWarning, InputError, check_choice, listed, warn
 from jaxdag._support.files import PathLike
 from jaxdag._support.installation import check_installation
 from jaxdag._support.keys import Key
 from jaxdag._support.runtime import float64
 
 Data = Table | Lagged | ScoreTable
+
+INCOMPLETE = ("auto", "drop")
+
+_MOST_INCOMPLETE_CELLS = 2**22
+"""Every chain holds a copy of them, and a step over so many takes seconds."""
 
 
 class _ClosedForm(str):
@@ -47,6 +53,11 @@ class Problem:
     data: Dataset | ScoreTable
     prior: str | Prior
     score: BaseScore | None = None
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the data have gaps to sum out. The scorer then sees only their stand-ins."""
+        return isinstance(self.data, Dataset) and self.data.gaps is not None
 
     def fitted_model(self, dags: Draws) -> FittedModel:
         """What a posterior with these draws keeps of the problem."""
@@ -66,6 +77,8 @@ class Problem:
         if isinstance(self.score, GLM) and isinstance(self.data, Dataset):
             declared = self.data.declared.items()
             method["ordinal"] = {scorer.names[v]: list(map(str, found)) for v, found in declared}
+        if self.has_gaps:
+            method["incomplete"] = "auto"
         return settings_of(
             self.data,
             key,
@@ -85,6 +98,7 @@ def prepare(
     prior: str | Prior,
     weights: ArrayLike | None,
     interventions: Interventions | None = None,
+    incomplete: str = "drop",
     **knowledge: Any,
 ) -> Problem:
     """Check the arguments that `fit` shares with the other entry points."""
@@ -106,7 +120,8 @@ def prepare(
                 f"Give max_parents={MOST_CANDIDATES} or less to leave such sets out."
             )
     else:
-        dataset = as_dataset(data, weights, interventions)
+        incomplete = incomplete if as_score(score, None)._imputes else "drop"
+        dataset = dataset_for(data, weights, interventions, incomplete)
         if isinstance(score, str) and score == "auto":
             for remark in dataset.types.remarks(dataset.weights.sum()):
                 warn(DataWarning(remark))
@@ -117,6 +132,25 @@ def prepare(
     return problem
 
 
+def dataset_for(
+    data: Table | Lagged,
+    weights: ArrayLike | None,
+    interventions: Interventions | None,
+    incomplete: str,
+) -> Dataset:
+    """`as_dataset`, which keeps the gaps if they are wanted and are not too many."""
+    check_choice("incomplete", incomplete, INCOMPLETE)
+    dataset = as_dataset(data, weights, interventions, keep_gaps=incomplete == "auto")
+    if dataset.incomplete_cells <= _MOST_INCOMPLETE_CELLS:
+        return dataset
+    message = (
+        f"The rows with gaps count as {dataset.incomplete_cells:,} cells, and gaps are summed out "
+        f"of {_MOST_INCOMPLETE_CELLS:,} at most. To use such rows, give a random part of the table."
+    )
+    warn(DataWarning(message))
+    return as_dataset(data, weights, interventions)
+
+
 def _from_table(
     dataset: Dataset, score: str | BaseScore, prior: str | Prior, knowledge: dict[str, Any]
 ) -> Problem:
@@ -124,7 +158,7 @@ def _from_table(
     with float64():
         scorer = Scorer(build_weights(dataset, score, prior, **knowledge), dataset.names)
     warn_of_constants(dataset)
-    if warning := score._warning(dataset):
+    if dataset.gaps is None and (warning := score._warning(dataset)):
         warn(DataWarning(warning))
     rows, columns = dataset.values.shape
     if dataset.covariance:
@@ -150,6 +184,19 @@ def resuming(score: str | BaseScore, checkpoint: PathLike | None) -> str | BaseS
     stored = stored_identity(checkpoint).get("score")
     closed = isinstance(stored, dict) and stored.get("name") in ("BGe", "BDeu", "Mixed")
     return in_closed_form(score) if closed else score
+
+
+def treating_gaps(
+    incomplete: str, method: str | BaseSampler, checkpoint: PathLike | None = None
+) -> str:
+    """The same choice, but "drop" for a method that cannot sum gaps out.
+
+    A run that a checkpoint holds, and that did not sum any out, also goes on as it began.
+    """
+    check_choice("incomplete", incomplete, INCOMPLETE)
+    unable = method._bias if isinstance(method, BaseSampler) else method in ("exact", "order")
+    stored = stored_identity(checkpoint)
+    return "drop" if unable or (stored and "incomplete" not in stored) else incomplete
 
 
 def warn_of_constants(dataset: Dataset) -> None:

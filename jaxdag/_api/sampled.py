@@ -1,7 +1,5 @@
 """From the outcome of a run to a `Posterior`, for `fit` and `study` alike."""
 
-import numpy as np
-
 from jaxdag._api.problem import Problem
 from jaxdag._inference.engine.rounds import Run
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -20,7 +18,7 @@ def sampled_posterior(
 ) -> Posterior:
     """`run` holds NumPy arrays."""
     codebook, trace, (edges, log_score) = run.codebook, run.trace, run.trace.estimates()
-    draws = codebook.decode(np.concatenate(trace.spaced(trace.draws)))
+    draws = run.draws()
     log_scores = trace.spaced(trace.scores).ravel() + run.offset
     diagnostics = Diagnostics(
         names=problem.scorer.names,

@@ -70,6 +70,7 @@ def select_candidates(
         prior,
         weights,
         interventions,
+        "drop",
         max_parents=max_parents,
         tiers=tiers,
         **knowledge,
@@ -116,7 +117,7 @@ def coverage(
     """
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers}
     scorer = prepare(
-        data, score, prior, weights, interventions, max_parents=max_parents, **knowledge
+        data, score, prior, weights, interventions, "drop", max_parents=max_parents, **knowledge
     ).scorer
     space = candidates if isinstance(candidates, SearchSpace) else SearchSpace(candidates)
     if space.candidates is None and space.skeleton is None:

@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdag._api.batches import Batches, OneAtATime, compiles
 from jaxdag._api.fit import SAMPLERS
-from jaxdag._api.problem import Data, Problem, prepare, resuming
+from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps
 from jaxdag._api.settings import digest
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -64,6 +64,7 @@ def study(
     required: Edges | None = None,
     tiers: Tiers | None = None,
     interventions: Interventions | None = None,
+    incomplete: str = "auto",
     by: str = "cpdag",
     metrics: Metrics | None = None,
     method: str | BaseSampler = "levels",
@@ -80,6 +81,7 @@ def study(
     Args:
         cases: Pairs of data and a true DAG, or `None`. A generator keeps only a batch in memory.
         interventions: As in `fit`, and the same for every case.
+        incomplete: As in `fit`. A case with gaps is fitted on its own, and not in a batch.
         by: As in `compare`.
         metrics: `metrics(posterior, truth)` gives further columns, as a dict of numbers or texts.
         method: A sampler object, or a name, which stands for 8 groups of 4 temperatures.
@@ -102,6 +104,7 @@ def study(
         "required": required,
         "tiers": tiers,
         "interventions": interventions,
+        "incomplete": (incomplete := treating_gaps(incomplete, method, checkpoint)),
     }
     prepared = _prepared(cases, as_key(key), resuming(score, checkpoint), prior, knowledge)
     if (first := next(prepared, None)) is None:
@@ -109,7 +112,9 @@ def study(
     workers = Workers.of(devices)
     given = method, float(tolerance), max_sweeps, workers
     batches = Batches(first.problem, *given) if compiles(first.problem) else OneAtATime(*given)
-    store = Checkpoint(checkpoint, first.problem.settings(key, by=by, **batches.settings), workers)
+    identity = first.problem.settings(key, by=by, **batches.settings)
+    identity |= {"incomplete": incomplete} if incomplete == "auto" else {}
+    store = Checkpoint(checkpoint, identity, workers)
     state = store.state or {"rows": [], "cases": []}
     rows, fingerprints, count = state["rows"], state["cases"], 0
     total, remaining = operator.length_hint(cases) or math.inf, itertools.chain([first], prepared)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jaxdag._api.problem import INCOMPLETE
 from jaxdag._cli.common import NAMES, Keywords
 from jaxdag._cli.tables import Reader
 from jaxdag._data.columns import as_names, index_of
@@ -34,6 +35,7 @@ class Learning(Keywords):
         text = "tiers, edges and interventions, in TOML, JSON or Tetrad's format"
         self.group.add_argument("--knowledge", type=Path, metavar="FILE", help=text)
         self.add("--weights", "the column that says how often each row counts", metavar="NAME")
+        self.add("--incomplete", "use the rows with gaps, or drop them", choices=INCOMPLETE)
 
     def arguments(self, options: argparse.Namespace) -> dict[str, Any]:
         """The function's keyword arguments, including the `data` read from the file."""

@@ -1,12 +1,13 @@
-"""The dataset that scores are built from: named, typed, complete columns."""
+"""The dataset that scores are built from: named, typed columns, with a value in every cell."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sized
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import LevelLabels, aligned, as_names
@@ -15,7 +16,7 @@ from jaxdag._data.encoding import Encoding
 from jaxdag._data.interventions import Interventions, Mask, regimes_of, with_mask
 from jaxdag._data.kinds import Kind
 from jaxdag._data.models import ColumnTypes, Flags
-from jaxdag._data.moments import Values, Vector, scales
+from jaxdag._data.moments import Values, Vector, Weights, scales
 from jaxdag._data.series import Lagged
 from jaxdag._data.survey import Survey
 from jaxdag._data.table import DataTable, Table, numbered, rows_of
@@ -29,13 +30,16 @@ _LEAST_NATURAL_ROWS = 5
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """A complete table. Labelled columns hold the positions of their `labels`.
+    """A table with a value in every cell. Labelled columns hold the positions of their `labels`.
 
     A variable's score and parameters come from the rows in which it was not set. Variables that
     were set in the same rows form a *regime*.
 
     Where there is a `covariance`, the rows only stand in for it. `declared` has all the levels of
     each ordinal variable, whereas `labels` has only those that occur.
+
+    Where there are `gaps`, the values in them were not observed. They have no say in the units of
+    the priors, so every way of filling the gaps has the same model.
     """
 
     names: tuple[str, ...]
@@ -46,6 +50,7 @@ class Dataset:
     intervened: Mask
     covariance: DataTable | None = None
     declared: Mapping[int, LevelLabels] = dataclasses.field(default_factory=dict)
+    gaps: Mask | None = None
 
     def check_rows(self, user: str) -> None:
         """Refuse rows that only stand in for a covariance. `user` names what needs real ones."""
@@ -81,6 +86,33 @@ class Dataset:
             values[:, node], labels[node] = places[values[:, node].astype(int)], levels
         return dataclasses.replace(self, values=values, labels=tuple(labels))
 
+    @property
+    def incomplete_cells(self) -> int:
+        """The size of the rows with gaps, once they are `with_unit_gaps`."""
+        incomplete = False if self.gaps is None else self.gaps.any(axis=1)
+        return int(np.ceil(self.weights) @ (incomplete * np.ones(len(self.weights)))) * len(
+            self.names
+        )
+
+    def with_unit_gaps(self) -> "Dataset":
+        """A weight counts rows, and each of those has its own gaps. So they are repeated."""
+        assert self.gaps is not None
+        return self._repeated(np.where(self.gaps.any(axis=1), np.ceil(self.weights), 1).astype(int))
+
+    def completed(self, fills: Float[np.ndarray, "copies gaps"]) -> "Dataset":
+        """With a copy of each incomplete row for each row of `fills`, which go column by column."""
+        assert self.gaps is not None
+        pooled = self._repeated(np.where(self.gaps.any(axis=1), len(fills), 1))
+        assert pooled.gaps is not None
+        pooled.values.T[pooled.gaps.T] = fills.T.ravel()
+        return pooled
+
+    def _repeated(self, counts: Int[np.ndarray, " rows"]) -> "Dataset":
+        """The copies of a row share its weight."""
+        arrays = {name: getattr(self, name) for name in ("values", "intervened", "gaps")}
+        repeats = {name: array.repeat(counts, axis=0) for name, array in arrays.items()}
+        return dataclasses.replace(self, weights=(self.weights / counts).repeat(counts), **repeats)
+
     def constant(self) -> Flags:
         """Which columns hold one value only."""
         return (self.values == self.values[0]).all(axis=0)
@@ -99,6 +131,26 @@ class Dataset:
         for node in np.unique(self.regimes, return_index=True)[1]:
             yield namespace(self.weights).where(self.intervened[:, node], 0, self.weights)
 
+    def observed(self, weights: Weights) -> Iterator[tuple[int, Weights]]:
+        """Each variable that has gaps, and the weights of its observed rows.
+
+        If those are too few to show a spread, it takes the weights of all its observed rows.
+        """
+        if self.gaps is not None:
+            for node in np.flatnonzero(self.gaps.any(axis=0)).tolist():
+                options = (rows * ~self.gaps[:, node] for rows in (weights, self.weights))
+                yield from itertools.islice(((node, w) for w in options if w.sum() >= 2), 1)
+
+    def scales(
+        self, columns: Values, owners: Int[np.ndarray, " columns"], weights: Weights
+    ) -> tuple[Vector, Vector]:
+        """The mean and spread of each column, in the rows where its variable was observed."""
+        shift, unit = scales(columns, weights)
+        for node, observed in self.observed(weights):
+            own = owners == node
+            shift[own], unit[own] = scales(columns[:, own], observed)
+        return shift, unit
+
     def standardised(self) -> tuple[Values, Vector, Vector]:
         """The columns less their natural means, over their natural spreads; and those two.
 
@@ -106,13 +158,15 @@ class Dataset:
         Where they are too few or show no spread, a column takes the rows in which it was not set,
         or else all.
         """
-        xp, (shift, unit) = namespace(self.weights), scales(self.values, self.weights)
+        xp, owners = namespace(self.weights), np.arange(len(self.names))
+        shift, unit = self.scales(self.values, owners, self.weights)
         experiments = self.intervened & ~self.inputs()
         if is_traced(experiments) or experiments.any():
             unset = [(self.regimes == r, rows) for r, rows in enumerate(self.regime_weights())]
             for nodes, weights in [*unset, (True, self.weights * ~experiments.any(axis=1))]:
                 enough = weights.sum() >= _LEAST_NATURAL_ROWS
-                mean, spread = scales(self.values, xp.where(enough, weights, self.weights))
+                rows = xp.where(enough, weights, self.weights)
+                mean, spread = self.scales(self.values, owners, rows)
                 usable = enough & nodes & (spread > 0)
                 shift, unit = xp.where(usable, mean, shift), xp.where(usable, spread, unit)
         unit = xp.where(unit > 0, unit, 1)
@@ -201,8 +255,12 @@ def as_dataset(
     data: Table | Lagged,
     weights: ArrayLike | None = None,
     interventions: Interventions | None = None,
+    keep_gaps: bool = False,
 ) -> Dataset:
-    """Check and type a table. Rows of weight zero, and those with gaps, are left out."""
+    """Check and type a table. Rows of weight zero are left out, and by default those with gaps.
+
+    Gaps that are kept hold observed values of their column, as stand-ins.
+    """
     table, mask = with_mask(data, interventions)
     if table.sample_size is not None and weights is None:
         return _of_covariance(table)
@@ -210,15 +268,16 @@ def as_dataset(
     row_weights = _check_weights(weights, table.data.index)
     if not (kept := row_weights > 0).all():
         frame, mask, row_weights = frame.loc[kept], mask[kept], row_weights[kept]
-    survey = Survey(frame, table._continuous, table._named)
+    survey = Survey(frame, table._continuous, table._named, keep_gaps, mask & ~mask.all(axis=0))
     for remark in survey.remarks():
         warn(DataWarning(remark))
     if faults := survey.faults():
         raise InputError(faults[0])
-    rows, variables = survey.complete, survey.variables
+    rows, variables = survey.kept, survey.variables
     kinds, labels, columns = zip(
         *(found.of_rows(rows) for found in variables.values()), strict=True
     )
+    gaps = np.stack([_filled_in_place(column) for column in columns]).T
     mask = mask[rows][:, frame.columns.isin(list(variables))]
     declared = {
         node: found.labels
@@ -226,7 +285,15 @@ def as_dataset(
         if found.labels and found.declared == "ordinal"
     }
     fields = tuple(variables), kinds, labels, np.stack(columns).T, row_weights[rows], mask
-    return Dataset(*fields, declared=declared)
+    return Dataset(*fields, declared=declared, gaps=gaps if gaps.any() else None)
+
+
+def _filled_in_place(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """Put stand-ins in a column's gaps, and flag them. Those of a constant are not in doubt."""
+    if (gaps := np.isnan(column)).any():
+        column[gaps] = np.resize(column[~gaps], gaps.sum())
+        gaps &= (column != column[0]).any()
+    return gaps
 
 
 def _of_covariance(table: DataTable) -> Dataset:

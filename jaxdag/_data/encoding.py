@@ -7,18 +7,18 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._data.columns import LevelLabels, as_names, check_complete, index_of
+from jaxdag._data.columns import LevelLabels, as_names, index_of
 from jaxdag._data.interventions import Interventions, Mask, with_mask
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table, has_names, rows_of
-from jaxdag._support.errors import InputError, listed, suggest
+from jaxdag._support.errors import DataWarning, InputError, listed, suggest, warn
 
 _TRUTHS = {("false",): 0, ("true",): 1}
 
@@ -141,7 +141,9 @@ class Encoding:
         columns, level = values[:, nodes], terms - self.blocks[nodes, 0] + 1
         return np.where(self.categorical[nodes], columns == level, columns)
 
-    def encode(self, node: int, given: Any) -> Float[np.ndarray, " rows"]:
+    def encode(
+        self, node: int, given: Any, unseen_as_gaps: bool = False
+    ) -> Float[np.ndarray, " rows"]:
         """A user's values of a variable, as numbers."""
         name, levels = self.names[node], self.levels[node]
         cells = pd.Series(given if isinstance(given, pd.Series) else _flat(name, given))
@@ -158,9 +160,11 @@ class Encoding:
         matches = [codes.get(x, codes.get(str(x), codes.get(_folded(x), -1))) for x in distinct]
         encoded = np.array(matches, np.float64)
         if len(bad := distinct[encoded < 0].tolist()):
-            hint = suggest(bad[0], map(str, levels))
-            raise InputError(f"{name!r} has no level {bad[0]!r} in the fitted data. {hint}")
-        return encoded[inverse]
+            fault = f"{name!r} has no level {bad[0]!r} in the fitted data."
+            if not unseen_as_gaps or len(bad) == len(distinct) > 1:
+                raise InputError(f"{fault} {suggest(bad[0], map(str, levels))}")
+            warn(DataWarning(f"{fault} Such values are taken as missing."))
+        return np.where(encoded < 0, np.nan, encoded)[inverse]
 
     def setting(self, values: Any, role: str) -> dict[int, Float[np.ndarray, " rows"]]:
         """`encode` for each of the variables that the user set in the argument `role`."""
@@ -173,33 +177,34 @@ class Encoding:
         self,
         data: Table | Lagged,
         interventions: Interventions | None = None,
-        needed: Sequence[int] | None = None,
+        ignored: Collection[int] = (),
+        unseen_as_gaps: bool = False,
     ) -> tuple[Float[np.ndarray, "rows n"], Mask, pd.Index]:
-        """A new table's values of the `needed` variables, which of them were set, and its index.
+        """A new table's values, with NaN for its gaps; which of them were set; and its index.
 
-        By default all variables are needed. The others get zeros.
+        The `ignored` variables need not be there, and get zeros.
         """
         table, mask = with_mask(data, interventions)
         names = as_names(frame := rows_of(table, "This"))
         if not has_names(data) and len(names) == len(self.names):
             names = self.names
-        nodes = list(range(len(self.names)) if needed is None else needed)
+        nodes = [v for v in range(len(self.names)) if v not in ignored]
         if absent := [repr(self.names[v]) for v in nodes if self.names[v] not in names]:
             raise InputError(f"The new rows lack {listed(absent)}. Give every fitted variable.")
-        places = [names.index(self.names[v]) for v in nodes]
-        check_complete(frame.iloc[:, places])
         values = np.zeros((len(frame), len(self.names)))
         was_set = np.zeros(values.shape, bool)
-        for node, place in zip(nodes, places, strict=True):
-            values[:, node] = self.encode(node, frame.iloc[:, place])
-            was_set[:, node] = mask[:, place]
+        for node in nodes:
+            place = names.index(self.names[node])
+            present = (cells := frame.iloc[:, place]).notna().to_numpy()
+            values[~present, node], was_set[:, node] = np.nan, mask[:, place]
+            values[present, node] = self.encode(node, cells[present], unseen_as_gaps)
         return values, was_set, frame.index
 
     def some_rows(
-        self, data: Table | Lagged, needed: Sequence[int] | None = None
+        self, data: Table | Lagged, **options: Any
     ) -> tuple[Float[np.ndarray, "rows n"], pd.Index]:
         """`rows` for a question that takes no interventions and needs at least one row."""
-        values, _, index = self.rows(data, needed=needed)
+        values, _, index = self.rows(data, **options)
         if not len(index):
             raise InputError("The new table has no rows. Give at least one.")
         return values, index

@@ -18,7 +18,7 @@ or than half its rows."""
 Kind = Literal["continuous", "coded", "labelled", "ordinal"]
 """Measurements; a few whole numbers, which any score can take; category labels; or ordered ones."""
 
-Unused = Literal["identifier", "date", "empty"]
+Unused = Literal["identifier", "date", "empty", "nearly empty"]
 
 Numbers = Float[np.ndarray, " rows"]
 
@@ -55,13 +55,15 @@ class Column:
     fault: str | None = None
 
     def of_rows(self, rows: Bool[np.ndarray, " rows"]) -> tuple[Kind, LevelLabels | None, Numbers]:
-        """The kind, the labels and the values, in some rows that have no gap."""
+        """The kind, the labels and the values, in some rows."""
         values = self.values[rows]
+        seen = values[present := ~np.isnan(values)]
         if self.labels is None:
-            return self.declared or ("coded" if _coded(values) else "continuous"), None, values
-        used = np.bincount(values.astype(int), minlength=len(self.labels)) > 0
+            return self.declared or ("coded" if _coded(seen) else "continuous"), None, values
+        used = np.bincount(seen.astype(int), minlength=len(self.labels)) > 0
         labels = tuple(label for label, kept in zip(self.labels, used, strict=True) if kept)
-        return self.declared or "labelled", labels, (np.cumsum(used) - 1.0)[values.astype(int)]
+        values[present] = (np.cumsum(used) - 1.0)[seen.astype(int)]
+        return self.declared or "labelled", labels, values
 
 
 def read_column(name: str, column: pd.Series, continuous: bool, named: bool) -> Column:

@@ -1,4 +1,4 @@
-"""A whole table, typed: which columns are variables, and which rows are complete."""
+"""A whole table, typed: which columns are variables, and which rows are used."""
 
 import functools
 from collections.abc import Collection
@@ -7,6 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxdag._data.gap_messages import (
+    USE_ALL_ROWS,
+    counted,
+    gap_summary,
+    never_together,
+    selection,
+    unless_nearly_empty,
+)
 from jaxdag._data.kinds import Column, read_column
 from jaxdag._data.models import ColumnTypes
 from jaxdag._data.reading.options import option
@@ -19,58 +27,84 @@ _SHOWN_LEVELS = 6
 
 
 class Survey:
-    """The typed columns of a tidy frame. Its index numbers the rows, for messages."""
+    """The typed columns of a tidy frame. Its index numbers the rows, for messages.
 
-    def __init__(self, frame: pd.DataFrame, continuous: Collection[str], named: bool) -> None:
+    Args:
+        keep_gaps: Whether rows with gaps are used.
+        unknowable: The cells that no model can fill, since an experiment set them.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        continuous: Collection[str],
+        named: bool,
+        keep_gaps: bool,
+        unknowable: Bool[np.ndarray, "rows columns"] | None = None,
+    ) -> None:
         if frame.empty:
             raise InputError(
                 f"The table has {len(frame)} rows and {frame.shape[1]} columns. "
                 "Give one row for each observation and one column for each variable."
             )
         check_variables(frame.shape[1])
-        self.rows = len(frame)
+        self.rows, self._keep_gaps = len(frame), keep_gaps
         self.columns = {
             str(name): read_column(str(name), cells, name in continuous, named)
             for name, cells in frame.items()
         }
+        if keep_gaps:
+            self.columns = {v: unless_nearly_empty(v, found) for v, found in self.columns.items()}
         self.variables = {name: col for name, col in self.columns.items() if not col.unused}
+        was_set = np.zeros(frame.shape, bool) if unknowable is None else unknowable
+        self._was_set = dict(zip(self.columns, was_set.T, strict=True))
 
     @functools.cached_property
-    def complete(self) -> Bool[np.ndarray, " rows"]:
-        """The rows in which every variable has a value."""
-        return ~functools.reduce(np.logical_or, self._gaps.values(), np.zeros(self.rows, bool))
+    def kept(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that are used."""
+        lost = functools.reduce(np.logical_or, self._lost.values(), np.zeros(self.rows, bool))
+        return ~(lost | self._empty)
 
     def types(self) -> ColumnTypes:
-        """What decides how the complete rows are modelled."""
+        """What decides how the rows are modelled."""
         kinds, sizes = [], []
         for column in self.variables.values():
-            kind, _, values = column.of_rows(self.complete)
+            kind, _, values = column.of_rows(self.kept & ~np.isnan(column.values))
             levels = column.labels or () if kind == "ordinal" else pd.unique(values)
             kinds.append(kind)
             sizes.append(0 if kind == "continuous" else len(levels))
         return ColumnTypes(tuple(self.variables), tuple(kinds), np.array(sizes))
 
+    def gap_note(self) -> list[str]:
+        """What is missing in the rows that are used, and what a fit assumes of it."""
+        gaps = np.array([rows[self.kept] for rows in self._gaps.values()]).T
+        return [gap_summary(tuple(self._gaps), gaps)] if gaps.any() else []
+
     def remarks(self) -> list[str]:
         """The warnings about how the table is used."""
         messages = [column.remark for column in self.columns.values() if column.remark]
-        if 0 < (lost := int((~self.complete).sum())) <= self.rows / 2:
+        if self._lost and not self._too_few:
+            reason = "values that were set" if self._keep_gaps else "values"
             messages.append(
-                f"{lost:,} of the {self.rows:,} rows are left out, because values are missing in "
-                f"{self._counted_gaps()}."
+                f"{(~self.kept).sum():,} of the {self.rows:,} rows are left out, because {reason} "
+                f"are missing in {counted(self._lost)}. {selection(self.variables, self.kept)}"
             )
-        return messages
+        elif self._keep_gaps and (empty := self._empty.sum()):
+            messages.append(f"{empty:,} of the {self.rows:,} rows are empty, and are left out.")
+        return messages + (never_together(self._gaps) if self._keep_gaps else [])
 
     def faults(self) -> list[str]:
         """The errors that keep the table from being used."""
         messages = [column.fault for column in self.variables.values() if column.fault]
         if not self.variables:
             messages.append("No column is left to learn from. Give measurements or categories.")
-        if self.complete.sum() < self.rows / 2:
+        if self._too_few:
             worst, kept = self._worst_columns()
+            cure = "Fill them in" if self._keep_gaps else f"{USE_ALL_ROWS} Or fill them in"
             messages.append(
-                f"Only {self.complete.sum():,} of the {self.rows:,} rows are complete, because "
-                f"values are missing in {self._counted_gaps()}. Fill them in, or keep {kept:,} "
-                f"rows by leaving out columns: {option('drop', worst)}."
+                f"Only {self.kept.sum():,} of the {self.rows:,} rows are complete, because values "
+                f"are missing in {counted(self._lost)}. {cure}, or keep {kept:,} rows by leaving "
+                f"out columns: {option('drop', worst)}."
             )
         return messages
 
@@ -87,13 +121,27 @@ class Survey:
         gaps = ((name, missing) for name, missing in masks if missing.any())
         return dict(sorted(gaps, key=lambda item: -item[1].sum()))
 
-    def _counted_gaps(self) -> str:
-        return listed(f"{name!r} ({missing.sum():,})" for name, missing in self._gaps.items())
+    @functools.cached_property
+    def _lost(self) -> dict[str, Bool[np.ndarray, " rows"]]:
+        """Those of `_gaps` that cost their row."""
+        if not self._keep_gaps:
+            return self._gaps
+        lost = ((name, rows & self._was_set[name]) for name, rows in self._gaps.items())
+        return {name: rows for name, rows in lost if rows.any()}
+
+    @functools.cached_property
+    def _empty(self) -> Bool[np.ndarray, " rows"]:
+        everywhere = np.full(self.rows, len(self._gaps) == len(self.variables) > 0)
+        return functools.reduce(np.logical_and, self._gaps.values(), everywhere)
+
+    @property
+    def _too_few(self) -> bool:
+        return bool(self._lost and self.kept.sum() < self.rows / 2)
 
     def _worst_columns(self) -> tuple[list[str], int]:
         """A few columns whose removal leaves half the rows complete, and the number so left."""
         worst, lost = [], np.zeros(self.rows, bool)
-        for name, missing in reversed(self._gaps.items()):
+        for name, missing in reversed(self._lost.items()):
             if (lost | missing).sum() > self.rows / 2:
                 worst.append(name)
             else:

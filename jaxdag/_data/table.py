@@ -64,7 +64,7 @@ class DataTable(Reported):
             return Report(heading=[heading], table=self.columns(), number="{:.6g}")
         survey = self._survey
         heading = (
-            f"{rows:,} rows and {columns:,} columns, of which {survey.complete.sum():,} rows and "
+            f"{rows:,} rows and {columns:,} columns, of which {survey.kept.sum():,} rows and "
             f"{len(survey.variables):,} columns can be used."
         )
         table, remarks, faults = self.columns(), survey.remarks(), survey.faults()
@@ -72,13 +72,14 @@ class DataTable(Reported):
             types = survey.types()
             models = dict(zip(types.names, types.default_models(), strict=True))
             table.insert(2, "model", [models.get(name, "") for name in table["name"]])
-            remarks += types.remarks(survey.complete.sum())
-        notes = [f"Warning: {remark}" for remark in remarks] + [f"Error: {f}" for f in faults]
+            remarks += types.remarks(survey.kept.sum())
+        notes = survey.gap_note() + [f"Warning: {remark}" for remark in remarks]
+        notes += [f"Error: {fault}" for fault in faults]
         return Report(heading=[heading], table=table, notes=notes, number="{:.6g}")
 
     @functools.cached_property
     def _survey(self) -> Survey:
-        return Survey(numbered(self.data), self._continuous, self._named)
+        return Survey(numbered(self.data), self._continuous, self._named, keep_gaps=True)
 
 
 Table = Source | DataTable

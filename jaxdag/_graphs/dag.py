@@ -104,6 +104,20 @@ def compacted(lists: Int[Any, "*shape _"], width: int) -> Int[Any, "*shape width
     return xp.pad(ordered, [(0, 0)] * (lists.ndim - 1) + [(0, extra)], constant_values=-1)
 
 
+def listed_members(sets: Bool[np.ndarray, "sets n"]) -> Int[np.ndarray, "sets width"]:
+    """The members of some sets in rising order, padded with -1 to the longest."""
+    rows, members = np.divmod(np.flatnonzero(sets), sets.shape[1])
+    sizes = np.bincount(rows, minlength=len(sets))
+    lists = np.full((len(sets), sizes.max(initial=1)), -1, np.int32)
+    lists[rows, np.arange(len(rows)) - (sizes.cumsum() - sizes)[rows]] = members
+    return lists
+
+
+def rising(lists: Int[np.ndarray, "lists width"]) -> Int[np.ndarray, "lists width"]:
+    """Lists of nodes in rising order, with their padding last."""
+    return np.sort(lists.astype(np.int32).view(np.uint32), axis=1).view(np.int32)
+
+
 def pad(lists: Sequence[Sequence[int]], width: int) -> Int[np.ndarray, "lists width"]:
     """Lists of nodes as one array, padded with -1."""
     rows = [[*nodes, *[-1] * (width - len(nodes))] for nodes in lists]

@@ -5,7 +5,7 @@ small integer a node. Whatever depends on a family alone is then computed once f
 """
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,9 @@ from jaxdag._support.compiling import compiled
 from jaxdag._support.runtime import namespace, on_device, parallel_map
 
 RelationOf = Callable[[ParentLists], Relation]
+
+Places = Int[np.ndarray, " some"]
+"""Positions in an array."""
 
 _ANCESTRIES = 16
 
@@ -37,10 +40,24 @@ class Draws:
     @classmethod
     def of(cls, dags: Bool[np.ndarray, "draws n n"]) -> "Draws":
         """From `[draw, parent, child]` matrices."""
-        found = [np.unique(sets, axis=0, return_inverse=True) for sets in np.moveaxis(dags, 2, 0)]
-        sets = np.concatenate([distinct for distinct, _ in found])
+        nodes = np.arange(dags.shape[1], dtype=np.int32)
+        return cls._of_sets(np.where(sets, nodes, -1) for sets in np.moveaxis(dags, 2, 0))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Draws"]) -> "Draws":
+        """The draws of some stores, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        width = max(part.families.shape[1] for part in parts)
+        lists = np.concatenate([compacted(part.parent_lists(), width) for part in parts])
+        return cls._of_sets(lists.swapaxes(0, 1))
+
+    @classmethod
+    def _of_sets(cls, lists: Iterable[Int[np.ndarray, "draws width"]]) -> "Draws":
+        """From each node's parents in every draw, where one set always has the same list."""
+        found = [np.unique(sets, axis=0, return_inverse=True) for sets in lists]
         return cls(
-            families=compact(np.where(sets, np.arange(dags.shape[1], dtype=np.int32), -1)),
+            families=compact(np.concatenate([distinct for distinct, _ in found])),
             first=np.r_[0, np.cumsum([len(distinct) for distinct, _ in found])],
             choices=np.stack([choices.ravel() for _, choices in found], axis=1),
         )

@@ -1,29 +1,29 @@
 """Logistic regressions, fitted many at a time by Newton's method, with Laplace's approximation.
 
-A child with K + 1 levels has K intercepts. They get a flat prior, since the caller adds a few rows
-in its place, and the slopes get a Gaussian one. The parameters are the intercepts, and then each
-term's slopes. The number of terms differs from one family to the next, so this runs in NumPy.
-The work on the rows has the precision of the design, and the rest has float64.
+A child with K + 1 levels has K intercepts. Their prior is a few more rows, and the slopes get a
+Gaussian one. The parameters are the intercepts, and then each term's slopes. The number of terms
+differs from one family to the next, so this runs in NumPy. The work on the rows has the precision
+that the caller chooses, and the rest has float64.
 """
 
 import abc
 import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdag._data.moments import Weights
-
-Design = Float[np.ndarray, "terms rows"]
-Regressors = Float[np.ndarray, "fits constants+terms rows"]
+RowLevels = Int[np.ndarray, "fits rows"]
+RowWeights = Float[np.ndarray, "fits rows"]
+Regressors = Float[np.ndarray, "fits terms rows"]
 Points = Float[np.ndarray, "fits p"]
 Matrices = Float[np.ndarray, "fits p p"]
 Expansion = tuple[Float[np.ndarray, " fits"], Points, Matrices]
 """A log density, its gradient, and minus its Hessian."""
 
-BLOCK_ROWS = 2048
-"""The sums go over blocks of at most this many rows, which stay in the cache."""
+_PRIOR_ROWS = 0.5
+"""The intercepts' prior is this weight on each level, in a row whose terms are zero."""
 
 _SETTLED = 0.005
 """Newton's method ends when its next step would gain less than this many nats."""
@@ -37,42 +37,60 @@ _SYMMETRIC_FROM = 32
 
 
 class LogisticLikelihood(abc.ABC):
-    """The likelihood of one child's weighted rows, in which every level must occur.
+    """The likelihoods of some fits, each with its own child, weights and terms.
+
+    Args:
+        counts: The total weight of each level.
+        design: The terms, in consecutive blocks of rows.
 
     Attributes:
         intercepts: Their best values when there is no parent.
+        log_jacobian: Of the levels' probabilities by the intercepts, at those values.
         coupling: The prior precision among the slopes of one term.
     """
 
-    intercepts: Float[np.ndarray, " K"]
+    intercepts: Float[np.ndarray, "fits K"]
+    log_jacobian: Float[np.ndarray, " fits"]
     coupling: Float[np.ndarray, "slopes slopes"]
 
-    def __init__(self, constants: Design, design: Design) -> None:
-        """The regressors are the intercepts' `constants` and the terms, in blocks of rows."""
-        self._constants = np.arange(len(constants))
-        count = -(-design.shape[1] // BLOCK_ROWS)
-        ends = np.arange(count + 1) * design.shape[1] // count
-        self._blocks = [
-            (rows, np.vstack([constants[:, rows], design[:, rows]], dtype=design.dtype))
-            for rows in itertools.starmap(slice, itertools.pairwise(ends))
-        ]
+    def __init__(
+        self,
+        levels: RowLevels,
+        weights: RowWeights,
+        counts: Float[np.ndarray, "fits K+1"],
+        design: Sequence[Regressors],
+        precision: type,
+    ) -> None:
+        self._counts, self._precision = counts + _PRIOR_ROWS, precision
+        self._shares = self._counts / self._counts.sum(axis=1, keepdims=True)
+        every = np.broadcast_to(np.arange(counts.shape[1], dtype=levels.dtype), counts.shape)
+        weights = np.hstack([weights, np.full(counts.shape, _PRIOR_ROWS)])
+        self._prepare(np.hstack([levels, every]), weights, design)
 
-    def expand(self, points: Points, terms: Int[np.ndarray, "fits terms"]) -> Expansion:
-        """The log likelihood of each fit, which has its own terms, at its point."""
-        constants = np.broadcast_to(self._constants, (len(terms), len(self._constants)))
-        places = np.hstack([constants, terms + len(self._constants)])
-        parts = [
-            self._of_rows(points.astype(block.dtype), block[places], rows)
-            for rows, block in self._blocks
-        ]
-        value, gradient, hessian = (
-            np.sum(x, axis=0, dtype=float) for x in zip(*parts, strict=True)
-        )
-        return value, gradient, hessian
+    @property
+    def without_parents(self) -> Float[np.ndarray, " fits"]:
+        """Laplace's approximation of the intercepts alone, less the constant that all share."""
+        logs, rows = np.log(self._shares), self._counts.sum(axis=1)
+        information = self.intercepts.shape[1] * np.log(rows) - logs.sum(axis=1)
+        return (self._counts * logs).sum(axis=1) - information / 2 - self.log_jacobian
 
     @abc.abstractmethod
-    def _of_rows(self, points: Points, regressors: Regressors, rows: slice) -> Expansion:
-        """What one block of rows adds."""
+    def expand(self, points: Points, fits: Any) -> Expansion:
+        """The log likelihood of some fits, each at its point."""
+
+    @abc.abstractmethod
+    def _prepare(
+        self, levels: RowLevels, weights: RowWeights, design: Sequence[Regressors]
+    ) -> None:
+        """Lay out the rows. The prior's come last, and are not in the design."""
+
+    def _stacked(self, constants: int, rows: int, design: Sequence[Regressors]) -> Regressors:
+        """Room for some constants, and then the terms."""
+        (fits, terms, _), start = design[0].shape, 0
+        regressors = np.zeros((fits, constants + terms, rows), self._precision)
+        for block in design:
+            regressors[:, constants:, start : (start := start + block.shape[2])] = block
+        return regressors
 
 
 class CumulativeLogit(LogisticLikelihood):
@@ -82,37 +100,43 @@ class CumulativeLogit(LogisticLikelihood):
     rows of a binary regression, and the last factor depends on the intercepts alone.
     """
 
-    def __init__(self, levels: Int[np.ndarray, " rows"], weights: Weights, design: Design) -> None:
-        self._counts, self.coupling = np.bincount(levels, weights), np.ones((1, 1))
-        lower = self._counts.cumsum()[:-1]
-        self.intercepts = np.log(self._counts.sum() - lower) - np.log(lower)
-        above, below = np.flatnonzero(levels), np.flatnonzero(levels < len(lower))
-        rows = np.r_[above, below]
-        signs = np.repeat([-1, 1], [len(above), len(below)]).astype(np.int8)
-        cuts = np.arange(len(lower))[:, None] == np.r_[levels[above] - 1, levels[below]]
-        self._weights = weights[rows]
-        super().__init__(cuts * signs, design[:, rows] * signs)
+    def _prepare(
+        self, levels: RowLevels, weights: RowWeights, design: Sequence[Regressors]
+    ) -> None:
+        lower, rows = self._shares.cumsum(axis=1)[:, :-1], levels.shape[1]
+        self.intercepts, self.coupling = np.log(1 / lower - 1), np.ones((1, 1))
+        self.log_jacobian, count = np.log(lower * (1 - lower)).sum(axis=1), lower.shape[1]
+        inner = (levels > 0) & (levels < count)
+        twice = np.flatnonzero(inner.any(axis=0))
+        self._weights = np.hstack([weights, weights[:, twice] * inner[:, twice]])
+        cuts = np.hstack([np.maximum(levels - 1, 0), levels[:, twice]])
+        regressors = self._regressors = self._stacked(count, rows + len(twice), design)
+        regressors[:, count:, rows:] = regressors[:, count:].take(twice, axis=2)
+        regressors[:, :count] = cuts[:, None] == np.arange(count, dtype=cuts.dtype)[:, None]
+        regressors[..., :rows] *= 1 - 2 * (levels[:, None] > 0).astype(self._precision)
 
-    def expand(self, points: Points, terms: Int[np.ndarray, "fits terms"]) -> Expansion:
-        value, gradient, hessian = super().expand(points, terms)
-        if (cuts := len(self.intercepts)) > 1:
-            to_gaps, counts = -np.diff(np.eye(cuts), axis=0), self._counts[1:-1]
+    def expand(self, points: Points, fits: Any) -> Expansion:
+        value, gradient, hessian = self._of_binary_rows(points, fits)
+        if (cuts := self.intercepts.shape[1]) > 1:
+            to_gaps, counts = -np.diff(np.eye(cuts), axis=0), self._counts[fits, 1:-1]
             gaps = points[:, :cuts] @ to_gaps.T
             odds = np.expm1(np.where(gaps > 0, np.minimum(gaps, _MOST_LOGIT), 1))
-            value = np.where((gaps > 0).all(axis=1), value - np.log1p(1 / odds) @ counts, -np.inf)
+            value -= np.where(gaps > 0, np.log1p(1 / odds) * counts, np.inf).sum(axis=1)
             gradient[:, :cuts] += (counts / odds) @ to_gaps
             curvatures = counts / odds * (1 + 1 / odds)
             hessian[:, :cuts, :cuts] += (to_gaps.T * curvatures[:, None]) @ to_gaps
         return value, gradient, hessian
 
-    def _of_rows(self, points: Points, regressors: Regressors, rows: slice) -> Expansion:
-        against, weights = points[:, None] @ regressors, self._weights[rows]
+    def _of_binary_rows(self, points: Points, fits: Any) -> Expansion:
+        regressors, weights = self._regressors[fits], self._weights[fits]
+        against = points[:, None].astype(self._precision) @ regressors
         capped = np.minimum(against, _MOST_LOGIT)
         odds_against = np.exp(capped)
         totals = 1 + odds_against
-        value = -(np.log(totals) + (against - capped))[:, 0].astype(float) @ weights
-        misses = odds_against / totals * weights.astype(totals.dtype)
-        return value, -(regressors @ misses.mT)[..., 0], _gram(regressors, misses / totals)
+        value = -np.vecdot((np.log(totals) + (against - capped))[:, 0].astype(float), weights)
+        misses = odds_against / totals * weights[:, None].astype(self._precision)
+        gradient = -(regressors @ misses.mT)[..., 0]
+        return value, gradient.astype(float), _gram(regressors, misses / totals).astype(float)
 
 
 class MultinomialLogit(LogisticLikelihood):
@@ -121,30 +145,34 @@ class MultinomialLogit(LogisticLikelihood):
     The prior gives the contrast of any two levels the same spread, so their order does not matter.
     """
 
-    def __init__(self, levels: Int[np.ndarray, " rows"], weights: Weights, design: Design) -> None:
-        counts = np.bincount(levels, weights)
-        self._weights, self.intercepts = weights, np.log(counts[1:] / counts[0])
-        self._observed = np.arange(len(counts))[:, None] == levels
-        self.coupling = contrast_precision(len(counts))
-        super().__init__(np.ones((1, len(levels))), design)
+    def _prepare(
+        self, levels: RowLevels, weights: RowWeights, design: Sequence[Regressors]
+    ) -> None:
+        logs, size = np.log(self._shares), self._shares.shape[1]
+        self.intercepts, self.log_jacobian = logs[:, 1:] - logs[:, :1], logs.sum(axis=1)
+        self._observed = levels[:, None] == np.arange(size, dtype=levels.dtype)[:, None]
+        self._weights, self.coupling = weights, contrast_precision(size)
+        self._regressors = self._stacked(1, levels.shape[1], design)
+        self._regressors[:, 0] = 1
 
-    def _of_rows(self, points: Points, regressors: Regressors, rows: slice) -> Expansion:
-        (fits, terms, _), others = regressors.shape, len(self.intercepts)
-        observed, logits = self._observed[:, rows], points.reshape(fits, terms, -1).mT @ regressors
+    def expand(self, points: Points, fits: Any) -> Expansion:
+        regressors, observed = self._regressors[fits], self._observed[fits]
+        (count, terms, _), others = regressors.shape, self.intercepts.shape[1]
+        logits = points.astype(self._precision).reshape(count, terms, -1).mT @ regressors
         peaks = logits.max(axis=1, keepdims=True, initial=0)
         logits -= peaks
         odds = np.exp(np.maximum(logits, -_MOST_LOGIT))
         totals = np.exp(-np.minimum(peaks, _MOST_LOGIT)) + odds.sum(axis=1, keepdims=True)
-        chosen = np.where(observed[0], -peaks, (logits * observed[1:]).sum(axis=1, keepdims=True))
-        value = (chosen - np.log(totals))[:, 0].astype(float) @ self._weights[rows]
-        shares, weights = odds / totals, self._weights[rows].astype(totals.dtype)
-        gradient = regressors @ ((observed[1:] - shares) * weights).mT
-        hessian = np.empty((fits, terms, others, terms, others))
+        chosen = (logits * observed[:, 1:]).sum(axis=1, keepdims=True) - peaks * observed[:, :1]
+        value = np.vecdot((chosen - np.log(totals))[:, 0].astype(float), self._weights[fits])
+        shares, weights = odds / totals, self._weights[fits].astype(self._precision)
+        gradient = regressors @ ((observed[:, 1:] - shares) * weights[:, None]).mT
+        hessian = np.empty((count, terms, others, terms, others))
         for first, second in itertools.combinations_with_replacement(range(others), 2):
             covariances = weights * shares[:, first] * abs((first == second) - shares[:, second])
             block = _gram(regressors, covariances[:, None]) * (1 if first == second else -1)
             hessian[:, :, first, :, second] = hessian[:, :, second, :, first] = block
-        return value, gradient.reshape(fits, -1), hessian.reshape(fits, *[terms * others] * 2)
+        return value, gradient.reshape(count, -1), hessian.reshape(count, *[terms * others] * 2)
 
 
 def _gram(regressors: Regressors, weights: Float[np.ndarray, "fits 1 rows"]) -> Matrices:
@@ -161,32 +189,33 @@ def contrast_precision(levels: int) -> Float[np.ndarray, "levels-1 levels-1"]:
 
 
 class Laplace(NamedTuple):
-    """Gaussian posteriors. The log evidence lacks a constant, which only the child decides."""
+    """Gaussian posteriors, and the log of each one's Bayes factor against having no parents."""
 
-    log_evidence: Float[np.ndarray, " fits"]
+    log_factors: Float[np.ndarray, " fits"]
     modes: Points
     precisions: Matrices
 
+    def roots(self) -> Matrices:
+        """The square roots of the covariances."""
+        return np.linalg.inv(np.linalg.cholesky(self.precisions)).mT
+
 
 def fit_regressions(
-    likelihood: LogisticLikelihood,
-    terms: Int[np.ndarray, "fits terms"],
-    precision: Float[np.ndarray, "all_terms all_terms"],
+    likelihood: LogisticLikelihood, precision: Float[np.ndarray, "fits terms terms"]
 ) -> Laplace:
     """Find each posterior mode, from slopes of zero. `precision` is the prior's, among the terms.
 
     The log posterior is concave, and a step that lowers it is halved.
     """
-    first, fits = len(likelihood.intercepts), len(terms)
-    slopes = np.kron(precision[terms[:, :, None], terms[:, None]], likelihood.coupling)
-    prior = np.pad(slopes, [(0, 0), (first, 0), (first, 0)])
+    (fits, first), slopes = likelihood.intercepts.shape, np.kron(precision, likelihood.coupling)
+    prior = np.zeros((fits, *[first + slopes.shape[1]] * 2))
     points, steps = np.zeros((2, *prior.shape[:2]))
-    points[:, :first] = likelihood.intercepts
+    prior[:, first:, first:], points[:, :first] = slopes, likelihood.intercepts
     values, gains, hessians = np.full(fits, -np.inf), np.full(fits, np.inf), np.empty_like(prior)
     active = np.arange(fits)
     for _ in range(_MOST_STEPS):
         trial = points[active] + steps[active]
-        value, gradient, hessian = likelihood.expand(trial, terms[active])
+        value, gradient, hessian = likelihood.expand(trial, active if len(active) < fits else ...)
         pull = (prior[active] @ trial[..., None])[..., 0]
         value -= (pull * trial).sum(axis=1) / 2
         better = value > values[active]
@@ -199,4 +228,5 @@ def fit_regressions(
         if not len(active := active[gains[active] > _SETTLED]):
             break
     volumes = np.linalg.slogdet(slopes)[1] - np.linalg.slogdet(hessians)[1]
-    return Laplace(values + np.minimum(gains, _SETTLED) + volumes / 2, points, hessians)
+    log_evidence = values + np.minimum(gains, _SETTLED) + volumes / 2
+    return Laplace(log_evidence - likelihood.without_parents, points, hessians)

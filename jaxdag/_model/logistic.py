@@ -4,9 +4,9 @@ Where the parents are discrete and their table is small, each of the two has hal
 parents they are one model, so the regression counts by its Bayes factor against that.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,14 +14,22 @@ from scipy import linalg, special
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.encoding import Encoding
-from jaxdag._data.moments import scales
-from jaxdag._graphs.dag import compacted
+from jaxdag._graphs.dag import rising
 from jaxdag._graphs.draws import Draws, groups
+from jaxdag._model.contingency import ContingencyTables
+from jaxdag._model.copies import (
+    Copies,
+    FamilyBatch,
+    FamilyMemo,
+    Parts,
+    TermScaling,
+    codes_of,
+    design_of,
+    weights_of,
+)
 from jaxdag._model.laplace import (
-    BLOCK_ROWS,
     CumulativeLogit,
     Laplace,
-    LogisticLikelihood,
     MultinomialLogit,
     contrast_precision,
     fit_regressions,
@@ -34,9 +42,6 @@ T = TypeVar("T")
 
 Sets = Int[np.ndarray, "sets width"]
 
-_PRIOR_ROWS = 0.5
-"""The intercepts' prior is this weight on each level, in a row whose parents are at their means."""
-
 _FEWEST_CELLS, _MOST_CELLS = 32, 4096
 """Between these limits, a table may have as many cells as there are rows."""
 
@@ -46,178 +51,161 @@ _BATCH = 2**19
 _MOST_IN_FLOAT32 = 50_000
 """Up to this many rows, single precision halves the time and costs a score less than 0.01."""
 
-_MOST_REMEMBERED, _MOST_KEPT = 2**21, 2**26
-"""So many scores are remembered, and so many numbers in the children's copies of the design."""
 
+class LogisticFits(NamedTuple):
+    """The log marginal likelihoods of some families under each model, and the regressions."""
 
-class _Fits(NamedTuple):
-    """The log marginal likelihoods of some sets under each model, and the regressions."""
-
-    table: Float[np.ndarray, " sets"]
-    regression: Float[np.ndarray, " sets"]
+    table: Float[np.ndarray, " families"]
+    regression: Float[np.ndarray, " families"]
     laplace: Laplace
 
+    def log_scores(self) -> Float[np.ndarray, " families"]:
+        """Of the mixture."""
+        return np.logaddexp(self.table, self.regression) - np.log(2) * (self.table > -np.inf)
 
-class LogisticFamilies:
-    """The families of the `children`, bound to data whose labels are the encoding's levels."""
+    def table_shares(self) -> Float[np.ndarray, " families"]:
+        """The probability of the table."""
+        return special.expit(self.table - self.regression)
 
-    def __init__(
-        self,
+
+@dataclasses.dataclass(frozen=True)
+class LogisticModel:
+    """The priors of the `children`. `precision` is the slopes', on the terms of `scaling`."""
+
+    children: Bool[np.ndarray, " n"]
+    scaling: TermScaling
+    precision: Float[np.ndarray, "terms terms"]
+    ess: float
+    rows: float
+
+    @classmethod
+    def of(
+        cls,
         data: Dataset,
         encoding: Encoding,
         children: Bool[np.ndarray, " n"],
         ess: float,
         scale: float,
-    ) -> None:
-        self.children, self._encoding, self._data, self._ess = children, encoding, data, ess
-        self._most_cells = int(np.clip(data.weights.sum(), _FEWEST_CELLS, _MOST_CELLS))
-        tied, discrete = encoding.tied, encoding.discrete.categorical
-        codes = np.where(discrete, data.encoded(discrete), 0).astype(np.int32)
-        self._codes = np.pad(codes.T, [(0, 1), (0, 0)])  # Padding reads the last row.
+    ) -> Self:
+        """A slope of `scale` is for a change of level, or for two standard deviations."""
+        tied = encoding.tied
         design = tied.design(data.encoded(encoding.categorical), np.arange(len(tied.owners)))
-        self._shift, spread = scales(design, data.weights)
-        # A slope of `scale` is for a change of level, or for two standard deviations.
+        shift, spread = data.scales(design, tied.owners, data.weights)
         two_levels = tied.categorical | (encoding.discrete.sizes == 2)
-        self._unit = np.where(
+        unit = np.where(
             two_levels[tied.owners], encoding.steps[tied.owners], 2 * np.where(spread, spread, 1)
         )
-        precision = np.float32 if data.weights.sum() <= _MOST_IN_FLOAT32 else np.float64
-        self._design = np.ascontiguousarray(((design - self._shift) / self._unit).T, precision)
         blocks = (contrast_precision(size or 2) for size in tied.sizes.tolist() if size != 1)
-        self._precision = linalg.block_diag(*blocks) / scale**2
-        self._remembered: dict[bytes, float] = {}
-        self._likelihood = functools.lru_cache(_MOST_KEPT // design.size + 2)(self._likelihood_of)
+        precision, rows = linalg.block_diag(*blocks) / scale**2, data.weights.sum()
+        return cls(children, TermScaling(encoding, shift, np.diag(unit)), precision, ess, rows)
+
+    @property
+    def most_cells(self) -> int:
+        """Of a table."""
+        return int(np.clip(self.rows, _FEWEST_CELLS, _MOST_CELLS))
+
+    @property
+    def dtype(self) -> type:
+        """Of the work on the rows."""
+        return np.float32 if self.rows <= _MOST_IN_FLOAT32 else np.float64
+
+    def on(self, scaling: TermScaling) -> Self:
+        """The same priors, for terms that have the same means but other units."""
+        change = self.scaling.matrix @ scaling.inverse
+        precision = change.T @ self.precision @ change
+        return dataclasses.replace(self, scaling=scaling, precision=precision)
+
+    def log_scores(self, parts: Parts, families: FamilyBatch) -> Float[np.ndarray, " families"]:
+        """The score of each family."""
+        scores = np.empty(len(families.nodes))
+        for places, found in self.map(LogisticFits.log_scores, parts, families):
+            scores[places] = found
+        return scores
+
+    def map(
+        self, summarise: Callable[[LogisticFits], T], parts: Parts, families: FamilyBatch
+    ) -> Iterator[tuple[Int[np.ndarray, " batch"], T]]:
+        """The places of each batch of families, and the summary of its fits.
+
+        The families of a batch have one kind of child, and equally many terms.
+        """
+        encoding, terms = self.scaling.encoding, self.scaling.terms_of(families.parents)
+        counts, sizes = (terms >= 0).sum(axis=1), encoding.discrete.sizes[families.nodes]
+        kinds, batches = 2 * sizes + encoding.cumulative[families.nodes], []
+        rows = sum(part.codes.shape[2] for part in parts)
+        for group in groups(kinds * (terms.shape[1] + 1) + counts):
+            size = max(_BATCH // ((counts[group[0]] + sizes[group[0]]) * (rows + 100)), 1)
+            batches += np.split(group, range(size, len(group), size))
+
+        def fit_batch(batch: Int[np.ndarray, " batch"]) -> T:
+            return summarise(self._fit(parts, families.at(batch), terms[batch, : counts[batch[0]]]))
+
+        with one_blas_thread():
+            return zip(batches, parallel_map(fit_batch, batches), strict=True)
+
+    def _fit(self, parts: Parts, families: FamilyBatch, terms: Sets) -> LogisticFits:
+        (copies, nodes, parents), encoding = families, self.scaling.encoding
+        size = encoding.discrete.sizes[nodes[0]]
+        _, first, which = np.unique(copies * len(self.children) + nodes, True, True)
+        alone = ContingencyTables.of(parts, families._replace(parents=parents[:, :0]).at(first))
+        kind = CumulativeLogit if size == 2 or encoding.cumulative[nodes[0]] else MultinomialLogit
+        likelihood = kind(
+            codes_of(parts, copies, nodes),
+            weights_of(parts, nodes),
+            alone.counts.reshape(-1, size)[which],
+            design_of(parts, copies, terms),
+            self.dtype,
+        )
+        laplace = fit_regressions(likelihood, self.precision[terms[:, :, None], terms[:, None]])
+        cells = size * np.append(encoding.discrete.sizes, 1)[parents].prod(axis=1, dtype=float)
+        small = (cells > 0) & ((cells <= self.most_cells) | (cells == size))
+        table = np.full(len(nodes), -np.inf)
+        if small.any():
+            table[small] = ContingencyTables.of(parts, families.at(small)).log_evidence(self.ess)
+        return LogisticFits(
+            table, laplace.log_factors + alone.log_evidence(self.ess)[which], laplace
+        )
+
+
+class LogisticFamilies:
+    """A model, bound to complete data whose labels are the levels of its encoding."""
+
+    def __init__(self, model: LogisticModel, data: Dataset) -> None:
+        self._model, self.children, self._memo = model, model.children, FamilyMemo()
+        values = data.encoded(model.scaling.encoding.categorical)
+        self._parts = [Copies(model.scaling, values, data.weights, ~data.intervened, model.dtype)]
 
     @property
     def cost(self) -> int:
         """As `LocalScore.cost`."""
-        return 4 * len(self._data.weights) + 500
+        return 4 * self._parts[0].codes.shape[2] + 500
 
     def log_scores(self, nodes: Int[np.ndarray, " sets"], parents: Sets) -> Float[np.ndarray, " m"]:
         """The score of each child given its parents. The answers are remembered."""
-        jobs = np.column_stack([nodes, compacted(parents, parents.shape[1])]).astype(np.int32)
-        keys = [job.tobytes().rstrip(b"\xff") for job in jobs]
-        known = self._remembered = (
-            self._remembered if len(self._remembered) < _MOST_REMEMBERED else {}
-        )
-        if new := {key: row for row, key in enumerate(keys) if key not in known}:
-            unknown, scores = jobs[list(new.values())], np.empty(len(new))
-            for rows, found in self._map(_log_scores, unknown[:, 0], unknown[:, 1:]):
-                scores[rows] = found
-            known.update(zip(new, scores.tolist(), strict=True))
-        return np.array([known[key] for key in keys])
+        return self._memo(lambda new: self._model.log_scores(self._parts, new), nodes, parents)
 
     def posterior(self, dags: Draws) -> LogisticPosterior:
         """The regressions of the families that occur in some DAGs."""
-        used = np.unique(dags.first[:-1] + dags.choices)
+        model, used = self._model, np.unique(dags.first[:-1] + dags.choices)
         nodes, parents = np.searchsorted(dags.first, used, "right") - 1, dags.families[used]
         wanted = self.children[nodes] & (parents >= 0).any(axis=1)
-        nodes, parents = nodes[wanted], parents[wanted]
-        found = list(self._map(_summary, nodes, parents))
+        families = FamilyBatch(0 * nodes, nodes, rising(parents)).at(wanted)
+        found = model.map(_summary, self._parts, families)
         order, shares, sizes, modes, roots = (
             np.concatenate(parts)
             for parts in zip(*((rows, *summary) for rows, summary in found), _NOTHING, strict=True)
         )
-        families = np.column_stack([nodes, _rising(parents)])[order]
-        common = self.children, self._most_cells, self._shift, self._unit
-        return LogisticPosterior(*common, families, shares, sizes, modes, roots)
-
-    def _map(
-        self, summarise: Callable[[_Fits], T], nodes: Int[np.ndarray, " sets"], parents: Sets
-    ) -> Iterator[tuple[Int[np.ndarray, " batch"], T]]:
-        """The places of each batch of families, and the summary of its fits."""
-        for places in groups(nodes):
-            for batch, summary in self._of_child(summarise, int(nodes[places[0]]), parents[places]):
-                yield places[batch], summary
-
-    def _of_child(
-        self, summarise: Callable[[_Fits], T], node: int, sets: Sets
-    ) -> Iterator[tuple[Int[np.ndarray, " batch"], T]]:
-        """`_map` for one child. The sets of a batch have equally many terms."""
-        terms = _rising(self._encoding.tied.blocks[sets].reshape(len(sets), -1))
-        counts, (likelihood, rows, null) = (terms >= 0).sum(axis=1), self._likelihood(node)
-
-        def fit_batch(batch: Int[np.ndarray, " batch"]) -> T:
-            laplace = fit_regressions(likelihood, terms[batch, : counts[batch[0]]], self._precision)
-            table = self._table_scores(node, sets[batch], rows)
-            return summarise(_Fits(table, laplace.log_evidence + null, laplace))
-
-        batches = []
-        for group in groups(counts):
-            regressors = counts[group[0]] + self._size(node)
-            size = max(_BATCH // (regressors * min(len(rows) + 100, BLOCK_ROWS)), 1)
-            batches += np.split(group, range(size, len(group), size))
-        with one_blas_thread():
-            results = parallel_map(fit_batch, batches) if batches[1:] else [fit_batch(batches[0])]
-        return zip(batches, results, strict=True)
-
-    def _likelihood_of(
-        self, node: int
-    ) -> tuple[LogisticLikelihood, Int[np.ndarray, " rows"], float]:
-        """The likelihood, the rows in which the child was not set, and the evidence's constant."""
-        rows, size = np.flatnonzero(~self._data.intervened[:, node]), self._size(node)
-        kind = CumulativeLogit if size == 2 or self._encoding.cumulative[node] else MultinomialLogit
-        likelihood = kind(
-            np.r_[self._codes[node, rows], :size],
-            np.r_[self._data.weights[rows], np.full(size, _PRIOR_ROWS)],
-            np.pad(self._design[:, rows], [(0, 0), (0, size)]),
+        common = self.children, model.most_cells, model.scaling.shift, np.diag(model.scaling.matrix)
+        return LogisticPosterior(
+            *common, np.column_stack(families[1:])[order], shares, sizes, modes, roots
         )
-        alone = fit_regressions(likelihood, np.zeros((1, 0), int), self._precision)
-        table = self._table_scores(node, np.full((1, 1), -1), rows)
-        return likelihood, rows, table[0] - alone.log_evidence[0]
-
-    def _table_scores(
-        self, node: int, sets: Sets, rows: Int[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " sets"]:
-        """BDeu, or -inf where a parent is numeric or the table is too large."""
-        size, sizes = self._size(node), np.append(self._encoding.discrete.sizes, 1)[sets]
-        cells, scores = size * sizes.prod(axis=1, dtype=float), np.full(len(sets), -np.inf)
-        small = (cells > 0) & ((cells <= self._most_cells) | (cells == size))
-        if not small.any():
-            return scores
-        sets, sizes, cells = sets[small], sizes[small], cells[small, None]
-        room, numbers = int(cells.max()), np.zeros((len(sets), 1), np.int32)
-        for parents, levels in zip(sets.T, sizes.T.astype(np.int32), strict=True):
-            if (parents >= 0).any():
-                numbers = numbers * levels[:, None] + self._codes[parents]
-        numbers = numbers * size + self._codes[node] + room * np.arange(len(sets))[:, None]
-        weights = np.tile(self._data.weights[rows], len(sets))
-        flat = np.bincount(numbers[:, rows].ravel(), weights, room * len(sets))
-        counts = flat.reshape(len(sets), -1, size)
-        scores[small] = _log_rising(self._ess / cells, counts.reshape(len(sets), -1))
-        scores[small] -= _log_rising(self._ess / cells * size, counts.sum(axis=2))
-        return scores
-
-    def _size(self, node: int) -> int:
-        return int(self._encoding.discrete.sizes[node])
 
 
 _NOTHING = np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros(0), np.zeros(0)
 
 
-def _log_scores(fits: _Fits) -> Float[np.ndarray, " sets"]:
-    return np.logaddexp(fits.table, fits.regression) - np.log(2) * (fits.table > -np.inf)
-
-
-def _summary(fits: _Fits) -> tuple[np.ndarray, ...]:
+def _summary(fits: LogisticFits) -> tuple[np.ndarray, ...]:
     """The fields of `LogisticPosterior`, from `table_shares` on."""
-    _, modes, precisions = fits.laplace
-    roots = np.linalg.inv(np.linalg.cholesky(precisions)).mT
-    shares, sizes = special.expit(fits.table - fits.regression), np.full(len(modes), modes.shape[1])
-    return shares, sizes, modes.ravel(), roots.ravel()
-
-
-def _log_rising(
-    priors: Float[np.ndarray, "sets 1"], counts: Float[np.ndarray, "sets cells"]
-) -> Float[np.ndarray, " sets"]:
-    """The sum over the cells of log Gamma(prior + count) - log Gamma(prior)."""
-    sets, cells = np.nonzero(counts)
-    terms = (
-        special.gammaln(priors[sets, 0] + counts[sets, cells]) - special.gammaln(priors)[sets, 0]
-    )
-    return np.bincount(sets, terms, len(counts))
-
-
-def _rising(lists: Sets) -> Sets:
-    """Lists in rising order, with their padding last."""
-    return np.sort(lists.astype(np.int32).view(np.uint32), axis=1).view(np.int32)
+    modes = fits.laplace.modes
+    sizes = np.full(len(modes), modes.shape[1])
+    return fits.table_shares(), sizes, modes.ravel(), fits.laplace.roots().ravel()

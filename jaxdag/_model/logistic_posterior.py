@@ -61,7 +61,7 @@ class LogisticPosterior:
         points = mode + rng.standard_normal((count, size)) @ root.T
         intercepts, terms = points[:, :first], encoding.tied.terms(parents)
         if encoding.cumulative[node]:
-            intercepts = _falling(intercepts, mode[:first], root[:first])
+            intercepts = uncrossed(intercepts, mode[None, :first], root[None, :first])
         slopes = points[:, first:].reshape(count, len(terms), -1) / self.unit[terms, None]
         slopes = np.broadcast_to(slopes, (count, len(terms), first))
         return intercepts - self.shift[terms] @ slopes, slopes
@@ -74,17 +74,17 @@ class LogisticPosterior:
         return dict(zip(keys, zip(range(len(self.sizes)), *starts, strict=True), strict=True))
 
 
-def _falling(
+def uncrossed(
     draws: Float[np.ndarray, "draws K"],
-    mode: Float[np.ndarray, " K"],
-    root: Float[np.ndarray, "K p"],
+    modes: Float[np.ndarray, "#draws K"],
+    roots: Float[np.ndarray, "#draws K p"],
 ) -> Float[np.ndarray, "draws K"]:
     """Gaussian draws of cumulative intercepts, with lognormal gaps so that no two cross.
 
     The gaps keep their means, and the best known intercept stays as it was drawn.
     """
-    gaps, anchor = -np.diff(mode), (root**2).sum(axis=1).argmin()
-    variances = (np.diff(root, axis=0) ** 2).sum(axis=1) / gaps**2
+    gaps, anchors = -np.diff(modes), (roots**2).sum(axis=2).argmin(axis=1, keepdims=True)
+    variances = (np.diff(roots, axis=1) ** 2).sum(axis=2) / gaps**2
     drawn = gaps * np.exp(-np.diff(draws, axis=1) / gaps - 1 - variances / 2)
     totals = np.pad(drawn.cumsum(axis=1), [(0, 0), (1, 0)])
-    return draws[:, anchor, None] + totals[:, anchor, None] - totals
+    return np.take_along_axis(draws + totals, anchors, axis=1) - totals

@@ -13,7 +13,9 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxdag._data.encoding import Encoding
-from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.contingency import log_gamma_variates
+from jaxdag._model.logistic_posterior import Logits
 
 _TINY = 1e-300
 
@@ -83,36 +85,48 @@ def logits_of(
     return np.log(above + _TINY) - np.log(against + _TINY)
 
 
-def _discriminant(
-    conjugate: Conjugate, node: int, parents: Sequence[int], count: int, rng: np.random.Generator
-) -> LinearLogits:
-    """Bayes' rule, from a table of the categorical parents and a regression of each numeric one.
+def discriminant_terms(
+    encoding: Encoding,
+    normal: NormalWishart,
+    node: int,
+    parents: Sequence[int],
+    count: int,
+    rng: np.random.Generator,
+) -> Logits:
+    """What the numeric parents add to the logits of a table of the others, by Bayes' rule.
 
-    A level shifts the regression's mean by g, which adds (g r - g^2 / 2) / variance to its logit,
-    where r is the residual under the first level.
+    Each has a regression. A level shifts its mean by g, which adds (g r - g^2 / 2) / variance to
+    the level's logit, where r is the residual under the first level.
     """
-    encoding = conjugate.tied.encoding
-    normal = conjugate.tied.regressions().of_regime(conjugate.regimes[node])
     tabulated, numeric = ([u for u in parents if encoding.categorical[u] == k] for k in (1, 0))
-    tables = _dirichlet(rng, conjugate.concentrations(node, tabulated), count)
     others, terms = encoding.sizes[node] - 1, encoding.terms(parents)
-    offsets = logits_of(tables.reshape(count, -1, others + 1), cumulative=False)
-    slopes = np.zeros((count, len(terms), others))
+    offsets, slopes = np.zeros((count, others)), np.zeros((count, len(terms), others))
     for known in range(1, len(numeric) + 1):
         family = encoding.terms([node, *tabulated, *numeric[:known]])
         intercepts, coefficients, variances = normal.draw_regression(family, count, rng)
-        shifts = coefficients[:, None, :others]
-        weights = shifts / variances[:, None, None]
-        offsets -= weights * (intercepts[:, None, None] + shifts / 2)
+        shifts = coefficients[:, :others]
+        weights = shifts / variances[:, None]
+        offsets -= weights * (intercepts[:, None] + shifts / 2)
         residual = np.column_stack([-coefficients[:, others:], np.ones(count)])
-        slopes[:, np.searchsorted(terms, family[others:])] += residual[..., None] * weights
-    return LinearLogits(tabulated, offsets, slopes)
+        slopes[:, np.searchsorted(terms, family[others:])] += residual[..., None] * weights[:, None]
+    return offsets, slopes
+
+
+def _discriminant(
+    conjugate: Conjugate, node: int, parents: Sequence[int], count: int, rng: np.random.Generator
+) -> LinearLogits:
+    encoding = conjugate.tied.encoding
+    normal = conjugate.tied.regressions().of_regime(conjugate.regimes[node])
+    tabulated = [u for u in parents if encoding.categorical[u]]
+    tables = _dirichlet(rng, conjugate.concentrations(node, tabulated), count)
+    offsets = logits_of(tables.reshape(count, -1, encoding.sizes[node]), cumulative=False)
+    intercepts, slopes = discriminant_terms(encoding, normal, node, parents, count, rng)
+    return LinearLogits(tabulated, offsets + intercepts[:, None], slopes)
 
 
 def _dirichlet(
     rng: np.random.Generator, alpha: Float[np.ndarray, "*cells"], count: int
 ) -> Float[np.ndarray, "count *cells"]:
-    """Dirichlet draws along the last axis, made in logs since small gamma variates underflow."""
-    shape = count, *alpha.shape
-    logs = np.log(rng.standard_gamma(alpha + 1, shape)) - rng.standard_exponential(shape) / alpha
+    """Dirichlet draws along the last axis."""
+    logs = log_gamma_variates(rng, np.broadcast_to(alpha, (count, *alpha.shape)))
     return special.softmax(logs, axis=-1)

@@ -97,6 +97,19 @@ class FamilyWeights(eqx.Module):
         changed, signs = jnp.where(nodes == node, -1, nodes)[:, None], jnp.where(present, -1, 1)
         return self._with_prior(scores, node, base, changed, signs)
 
+    def log_priors(
+        self, nodes: Int[np.ndarray, " sets"], parents: Int[np.ndarray, "sets width"]
+    ) -> Float[np.ndarray, " sets"]:
+        """What the prior and the knowledge add to the scores of some families, on the host."""
+
+        def total(of_edges: np.ndarray) -> np.ndarray:
+            return np.where(parents >= 0, of_edges[parents, nodes[:, None]], 0).sum(axis=1)
+
+        sizes, complete = (parents >= 0).sum(axis=1), self.required.sum(axis=0)[nodes]
+        in_space = (total(~self.core) <= self.extra_parents) | (sizes <= self.any_up_to)
+        prior = self.size_weights[sizes] + total(self.edge_weights)
+        return np.where(in_space & (total(self.required) == complete), prior, -np.inf)
+
     def _with_prior(
         self,
         scores: Float[Array, " sets"],

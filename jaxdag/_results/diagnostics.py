@@ -22,6 +22,7 @@ class Diagnostics:
     Attributes:
         names: The variables.
         method: "exact", "levels", "partition", "order", "structure", or a user's sampler by name.
+            It is "augmentation" if gaps were summed out.
         bias: `None`; "order-modular" if each DAG is also weighed by the orders that it fits;
             "neighbourhood" if by the DAGs that are one edge away; or a user's `Sampler.bias`.
         tolerance: The largest standard error that was asked for.
@@ -148,13 +149,15 @@ class Diagnostics:
         if not self.max_rhat <= LARGEST_RHAT:
             more = max(2 * len(self.ladder), 8)
             about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"
+            cure = f"add heated chains with fit(method={self.method.title()}(temperatures={more}))"
+            if self.method == "augmentation":
+                cure = "leave out the columns that have the most gaps"
             found.append(
                 ConvergenceWarning(
                     f"The independent groups of chains disagree about {about} (R-hat "
                     f"{self.max_rhat:.3g}), so they may be stuck in different modes. Do not rely "
-                    "on this result. Raise max_seconds; if that does not help, add heated chains "
-                    f"with fit(method={self.method.title()}(temperatures={more})), "
-                    "or narrow the problem with max_parents or tiers."
+                    "on this result. Raise max_seconds; if that does not help, "
+                    f"{cure}, or narrow the problem with max_parents or tiers."
                 )
             )
         elif not self.max_mcse <= self.tolerance:
@@ -167,11 +170,14 @@ class Diagnostics:
                 )
             )
         if self.unexplored:
+            scores = self.best_known_score is not None and (
+                f"The best log score known is {self.best_known_score:.1f}, and the best drawn "
+                f"{self.best_drawn_score:.1f}. "
+            )
             found.append(
                 ConvergenceWarning(
                     "A search found likely DAGs that the draws lack, or could not rule them "
-                    f"out. The best log score known is {self.best_known_score:.1f}, and the best "
-                    f"drawn {self.best_drawn_score:.1f}. Do not rely on this result. Raise "
+                    f"out. {scores or ''}Do not rely on this result. Raise "
                     "max_seconds if time ran out, or narrow the problem with max_parents or tiers."
                 )
             )

@@ -11,9 +11,14 @@ from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
-from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.pooled import Imputation, PooledDraws
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.effects import predictive
+from jaxdag._results.effects.imputed import (
+    imputations,
+    incomplete_log_density,
+    incomplete_predictions,
+)
 from jaxdag._results.effects.network import Networks
 from jaxdag._results.effects.observed import level_predictions, numeric_predictions
 from jaxdag._results.effects.parameters import Parameters, Setting, check_lengths
@@ -152,21 +157,53 @@ class CausalQuestions:
         interval for the row's value.
 
         Args:
-            rows: A table with every other fitted variable. Any values of `column` are ignored.
+            rows: A table with every other fitted variable. Any values of `column` are ignored. Gaps
+                are summed out, and so are levels that the fitted data lacked, with a warning.
             column: The variable to predict.
             level: The probability of the intervals.
             count: How many draws to make.
             key: A seed or a JAX random key.
         """
-        shares, networks = tails(level), self._parameters(count, key)._networks
-        encoding = networks.encoding
+        shares, pooled = tails(level), self._spread(count)
+        encoding = pooled.first.encoding
         node = index_of(column, encoding.names, "column")
-        others = [v for v in range(len(encoding.names)) if v != node]
-        values, index = encoding.some_rows(rows, others)
-        if levels := encoding.discrete.levels[node]:
-            return pd.DataFrame(level_predictions(networks, node, values), index, pd.Index(levels))
-        found = numeric_predictions(networks, node, values, shares)
-        return pd.DataFrame(found, index, ["mean", "lower", "upper"])
+        values, index = encoding.some_rows(rows, ignored=[node], unseen_as_gaps=True)
+        levels, partial = encoding.discrete.levels[node], np.isnan(values).any(axis=1)
+        found = np.empty((len(values), len(levels) if levels else 3))
+        if partial.any():
+            rng = as_generator(key, "gaps")
+            found[partial] = incomplete_predictions(pooled, node, values[partial], shares, rng)
+        if not partial.all():
+            given = Networks(pooled, as_key(key)), node, values[~partial]
+            found[~partial] = (
+                level_predictions(*given) if levels else numeric_predictions(*given, shares)
+            )
+        return pd.DataFrame(found, index, pd.Index(levels or ["mean", "lower", "upper"]))
+
+    def impute(
+        self,
+        rows: Table | Lagged,
+        *,
+        interventions: Interventions | None = None,
+        count: int = 20,
+        key: Key = 0,
+    ) -> list[pd.DataFrame]:
+        """Completed copies of some rows, which may be the fitted ones.
+
+        Each copy has its own DAG and parameters, and draws a row's gaps given the rest of that row.
+        It has the fitted variables alone, under the rows' own index.
+
+        Args:
+            rows: A table with every fitted variable.
+            interventions: As in `fit`.
+            count: How many copies to make.
+            key: A seed or a JAX random key.
+        """
+        pooled = self._spread(count)
+        encoding, rng = pooled.first.encoding, as_generator(key, "gaps")
+        values, mask, index = encoding.rows(rows, interventions)
+        copies = imputations(pooled, values, mask | pooled.first.inputs, rng)
+        return [encoding.decode(copy).set_axis(index) for copy in copies]
 
     def predict(
         self, rows: int | None = None, *, do: Setting | pd.DataFrame | None = None, key: Key = 0
@@ -178,16 +215,16 @@ class CausalQuestions:
             do: Variables to set, each to one value or to one for each row.
             key: A seed or a JAX random key.
         """
-        conjugate = self._conjugate()
-        fixed = conjugate.encoding.setting({} if do is None else do, "do")
+        encoding = (pooled := self._pooled()).first.encoding
+        fixed = encoding.setting({} if do is None else do, "do")
         if rows is None:
             lengths = {len(column) for column in fixed.values()} - {1}
             rows = len(do) if isinstance(do, pd.DataFrame) else max(lengths, default=1000)
         check_count("rows", rows, least=1)
         check_lengths(fixed, rows)
         rng = as_generator(key, "predict")
-        dags = self._draws[rng.permutation(len(self._draws))[: min(rows, _PREDICTING_DAGS)]]
-        table = conjugate.encoding.decode(predictive.draw_rows(conjugate, dags, rows, fixed, rng))
+        pooled = pooled[rng.permutation(len(pooled))[: min(rows, _PREDICTING_DAGS)]]
+        table = encoding.decode(predictive.draw_rows(pooled, rows, fixed, rng))
         if isinstance(do, pd.DataFrame) and len(do) == rows:
             return table.set_axis(do.index)
         return table
@@ -198,23 +235,37 @@ class CausalQuestions:
         """The log density of each new row on its own, in the data's units, in float64.
 
         It is averaged over `dags(count)`, and is conditional on the variables that were set.
-        `data` and `interventions` are as in `fit`, and other columns are ignored.
+        `data` and `interventions` are as in `fit`, and other columns are ignored. A row's gaps
+        are summed out, by simulation.
         """
-        conjugate = self._conjugate()
-        values, mask, _ = conjugate.encoding.rows(data, interventions)
-        dags = self._draws[self._spaced(count)]
-        return predictive.log_density(conjugate, dags, values, mask | conjugate.inputs)
+        check_count("count", count, least=1)
+        pooled = self._pooled()
+        pooled = pooled[pooled.dags.spaced(count)]
+        values, mask, _ = pooled.first.encoding.rows(data, interventions)
+        mask, partial, logs = (
+            mask | pooled.first.inputs,
+            np.isnan(values).any(axis=1),
+            np.empty(len(mask)),
+        )
+        logs[~partial] = predictive.log_density(pooled, values[~partial], mask[~partial])
+        if partial.any():
+            rng = np.random.default_rng(0)
+            logs[partial] = incomplete_log_density(pooled, values[partial], mask[partial], rng)
+        return logs
 
     @property
     def _reliability(self) -> Reliability:
         return Reliability(self.diagnostics.converged, self.diagnostics.bias)
 
     def _parameters(self, count: int, key: Key) -> Parameters:
-        check_count("count", count, least=1)
-        networks = Networks(self._conjugate(), self._draws.spread(count), as_key(key))
+        networks = Networks(self._spread(count), as_key(key))
         return Parameters(_networks=networks, _reliability=self._reliability)
 
-    def _conjugate(self) -> Conjugate:
+    def _spread(self, count: int) -> PooledDraws:
+        check_count("count", count, least=1)
+        return self._pooled().spread(count)
+
+    def _pooled(self) -> PooledDraws:
         if not self._model.conjugate:
             raise InputError(
                 f"This posterior ({self._model.description}) has no prior for parameters. Fit "
@@ -224,7 +275,9 @@ class CausalQuestions:
         if not self.diagnostics.converged:
             message = "The posterior has not converged, so neither has this. See its diagnostics."
             warn(ConvergenceWarning(message))
-        return self._model.conjugate
+        return PooledDraws.of(
+            self._model.imputations or [Imputation(self._model.conjugate, self._draws)]
+        )
 
     def _spaced(self, count: int) -> Int[np.ndarray, " count"]:
         check_count("count", count, least=1)

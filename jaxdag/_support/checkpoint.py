@@ -65,6 +65,10 @@ class Checkpoint:
         self.save(state, now=True)
         self._path = None
 
+    def part(self, state: Record, name: str) -> "Checkpoint":
+        """For a stage of the run, whose state is that entry of the whole run's."""
+        return _Part(self, state, name)
+
     def mismatch(self, what: str) -> InputError:
         """The error for a file of another run."""
         return InputError(
@@ -77,6 +81,23 @@ class Checkpoint:
         if changed := [key for key in current if not _same(current[key], stored.get(key))]:
             raise self.mismatch(listed(changed))
         return record["state"]
+
+
+class _Part(Checkpoint):
+    def __init__(self, whole: Checkpoint, state: Record, name: str) -> None:
+        self._whole, self._outer, self._name, self.state = whole, state, name, state[name]
+
+    def __bool__(self) -> bool:
+        return bool(self._whole)
+
+    def save(self, state: Callable[[], Record | None], now: bool = False) -> None:
+        self._whole.save(lambda: self._outer | {self._name: state()}, now)
+
+    def close(self, state: Callable[[], Record | None]) -> None:
+        self._whole.close(lambda: self._outer | {self._name: state()})
+
+    def mismatch(self, what: str) -> InputError:
+        return self._whole.mismatch(what)
 
 
 def stored_identity(path: PathLike | None) -> Record:

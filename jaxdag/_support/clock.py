@@ -1,9 +1,11 @@
 """When to stop: at a time limit, or at Ctrl-C."""
 
+import contextlib
 import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from typing import Self
 
 from jaxdag._support.devices import Workers
@@ -28,6 +30,15 @@ class Clock:
     def is_past(self, share: float = 1.0) -> bool:
         """Whether that share of the time is over, in this process."""
         return self.seconds >= share * self.limit
+
+    @contextlib.contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """In the block, the limit is that share of the whole."""
+        whole, self.limit = self.limit, share * self.limit
+        try:
+            yield
+        finally:
+            self.limit = whole
 
     def should_stop(self, late: bool | None = None) -> bool:
         """Whether Ctrl-C was pressed or it is `late`, which by default it is at the limit.

@@ -126,7 +126,7 @@ def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
 
     XLA runs a loop of small steps on one core, and one thread's calls one after another.
     """
-    if _SERIAL.get():
+    if _SERIAL.get() or len(items) < 2:
         return [jax.block_until_ready(function(item)) for item in items]
     call = in_this_context(lambda item: jax.block_until_ready(serially(function, item)))
     return list(_pool(threads(current_device())).map(call, items))

@@ -99,6 +99,13 @@ class HostDriver(Driver):
         run = select_and_sample(self, reviewer, plan, self._number)
         return run._replace(unexplored=run.unexplored | searcher.cut_short)
 
+    def doubled(self, run: Run) -> Run:
+        """The last round, with twice its sweeps. No checkpoint holds the further ones."""
+        state = self._state
+        while state.sweeps < 2 * run.sweeps and not self.clock.should_stop():
+            self._state = state = self._round.step(state)
+        return run._replace(trace=state.trace, sweeps=state.sweeps)
+
     def uniforms(self, number: Any, sweeps: Any) -> SearchNoise:
         return as_generator(self.key, f"search {number} {sweeps}").random((SEARCHES, UNIFORMS))
 
@@ -123,11 +130,11 @@ class HostDriver(Driver):
         return round_, restored_round(round_, groups, resumed["round"])
 
     def iterate(self, round_: Round, state: RoundState, plan: RoundPlan | None) -> RoundState:
-        self._state, self._plan = state, plan
+        self._round, self._state, self._plan = round_, state, plan
         while not round_.done(state):
             self._state = state = round_.step(state)
             self.clock.has_result = True
-            self.checkpoint.save(self._record)
+            self.checkpoint.save(self.record)
             if state.error < np.inf:
                 share = min(MARGIN * self.tolerance / max(state.error, 1e-9), 1) ** 2
                 self.progress(f"standard error {state.error:.4f}, R-hat {state.rhat:.2f}", share)
@@ -135,7 +142,7 @@ class HostDriver(Driver):
                 break
             if not (state.warm or round_.done(state)) and self._cut_short(self.clock.is_past()):
                 break
-        self.checkpoint.save(self._record, now=bool(state.warm))
+        self.checkpoint.save(self.record, now=bool(state.warm))
         return state
 
     def must_stop(self, state: RoundState) -> Bool[Any, ""]:
@@ -190,7 +197,7 @@ class HostDriver(Driver):
     def _cut_short(self, late: bool) -> bool:
         """`Clock.should_stop`, for work that a resumed run must do in full."""
         if late := self.clock.should_stop(late):
-            self.checkpoint.close(self._record if self._tables else lambda: self._resumed)
+            self.checkpoint.close(self.record if self._tables else lambda: self._resumed)
         return late
 
     def _selector(self) -> Selector:
@@ -208,7 +215,8 @@ class HostDriver(Driver):
             bundles=not scorer.any_up_to,
         )
 
-    def _record(self) -> Record:
+    def record(self) -> Record:
+        """The state, as a checkpoint keeps it."""
         return {
             "rounds": self._number,
             "plan": self._plan and plan_record(self._plan),

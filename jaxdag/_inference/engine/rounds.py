@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxdag._graphs.draws import Draws
 from jaxdag._inference.engine.modes import SearchNoise
 from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage
 from jaxdag._inference.engine.round import Outset, Round, RoundState
@@ -51,6 +52,10 @@ class Run(NamedTuple):
     unexplored: Bool[Any, ""] = np.False_
     large_sets: Bool[Any, ""] = np.False_
     best_known: Float[Any, ""] = np.float64(-np.inf)
+
+    def draws(self) -> Draws:
+        """The draws that count, one group after another. It needs NumPy arrays."""
+        return self.codebook.decode(np.concatenate(self.trace.spaced(self.trace.draws)))
 
 
 class Driver(abc.ABC):

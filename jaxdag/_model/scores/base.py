@@ -24,6 +24,7 @@ from jaxdag._data.encoding import Encoding
 from jaxdag._data.moments import Weights
 from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate, Dirichlet, NormalWishart
+from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._support.control import control_of
 from jaxdag._support.runtime import as_float, namespace, on_device
 
@@ -220,6 +221,9 @@ class _HostByRegime(HostScore):
 class BaseScore(eqx.Module):
     """A model of the data, with its hyperparameters."""
 
+    _imputes: ClassVar[bool] = False
+    """Whether it can draw missing values, for which it has `_family_models`."""
+
     def _bind(self, data: Dataset) -> LocalScore:
         """Reduce the data, which may be traced, to this score's statistics."""
         scores = [self._bind_rows(data, weights) for weights in data.regime_weights()]
@@ -236,6 +240,10 @@ class BaseScore(eqx.Module):
     def _parameters(self, data: Dataset, dags: Draws) -> Conjugate | None:
         """`_conjugate`, with whatever else the families of these DAGs need."""
         return self._conjugate(data)
+
+    def _family_models(self, data: Dataset) -> FamilyModels:
+        """The same model, in the form that scores completed copies of a table with gaps."""
+        raise NotImplementedError
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         """Each hyperparameter that the evidence can fit: its value, and what it must exceed."""

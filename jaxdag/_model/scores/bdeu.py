@@ -15,6 +15,8 @@ from jaxdag._data.dataset import Dataset, all_categorical
 from jaxdag._data.models import Flags
 from jaxdag._data.moments import Weights
 from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.copies import TermScaling
+from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._model.scores.base import BaseScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.cells import CellScore, Counts
 from jaxdag._support.errors import check_positive
@@ -37,11 +39,17 @@ class BDeu(BaseScore):
     _: dataclasses.KW_ONLY
     ess: float = 1.0
 
+    _imputes: ClassVar[bool] = True
+
     def _bind_rows(self, data: Dataset, weights: Weights) -> "DirichletScore":
         return DirichletScore.of(data, self._checked(data), weights, self.ess)
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         return conjugate_of(data, data.encoding(self._checked(data)), ess=self.ess)
+
+    def _family_models(self, data: Dataset) -> FamilyModels:
+        scaling = TermScaling(data.encoding(self._checked(data)), np.zeros(0), np.zeros((0, 0)))
+        return FamilyModels(data, scaling, ess=float(self.ess))
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         return {"ess": (self.ess, 0)}

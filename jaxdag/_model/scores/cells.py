@@ -11,9 +11,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxdag._data.counting import Cells, padded
+from jaxdag._data.counting import Cells, padded, rounded_up
 from jaxdag._model.scores.base import LocalScore, Node, NodeList
 from jaxdag._support.forms import map_jobs
 
@@ -79,3 +79,19 @@ class CellScore(LocalScore):
 
     def _refined(self, cells: Cells, node: Node) -> Cells:
         return cells.refined(self.columns[node], jnp.where(node >= 0, self.levels[node], 1))
+
+
+def with_rows(tree: PyTree, rows: int | None, n: int) -> PyTree:
+    """`CellScore.with_rows` of each such score in a tree. By default to the next of a few sizes."""
+    scores = [x for x in jax.tree.leaves(tree, _counts_cells) if _counts_cells(x)]
+    columns = [score.columns for score in scores if score.columns is not None]
+    size = rows or rounded_up(max((x.shape[-1] for x in columns), default=0), 32)
+    return jax.tree.map(
+        lambda part: part.with_rows(size, n) if _counts_cells(part) else part,
+        tree,
+        is_leaf=_counts_cells,
+    )
+
+
+def _counts_cells(part: Any) -> bool:
+    return isinstance(part, CellScore)

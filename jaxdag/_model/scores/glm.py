@@ -18,7 +18,8 @@ from jaxdag._data.encoding import Encoding
 from jaxdag._data.moments import Weights
 from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate
-from jaxdag._model.logistic import LogisticFamilies
+from jaxdag._model.gaps.scores import FamilyModels
+from jaxdag._model.logistic import LogisticFamilies, LogisticModel
 from jaxdag._model.scores.base import Families, FlatScore, HostScore, LocalScore, Node, NodeList
 from jaxdag._model.scores.mixed_score import Mixed
 from jaxdag._support.errors import check_positive
@@ -45,7 +46,8 @@ class GLM(Mixed):
     scale: float = 2.5
 
     def _bind(self, data: Dataset) -> LocalScore:
-        families = self._logistic(data := data.with_declared_levels())
+        data = data.with_declared_levels()
+        families = LogisticFamilies(self._logistic(data), data)
         if families.children.all():
             return _LogisticAndRest(FlatScore(), families)
         rest = super()._bind(data)
@@ -62,8 +64,18 @@ class GLM(Mixed):
         return super()._conjugate(data.with_declared_levels())
 
     def _parameters(self, data: Dataset, dags: Draws) -> Conjugate:
-        logistic = self._logistic(data.with_declared_levels()).posterior(dags)
+        data = data.with_declared_levels()
+        logistic = LogisticFamilies(self._logistic(data), data).posterior(dags)
         return dataclasses.replace(self._conjugate(data), logistic=logistic)
+
+    def _family_models(self, data: Dataset) -> FamilyModels:
+        """Both kinds of regression see the linear ones' units, about the logistic ones' means."""
+        data, scaling, prior, ess, _ = super()._family_models(data.with_declared_levels())
+        logistic = self._logistic(data)
+        assert prior
+        centre = prior.centre + (scaling.shift - logistic.scaling.shift) @ scaling.inverse
+        scaling = dataclasses.replace(scaling, shift=logistic.scaling.shift)
+        return FamilyModels(data, scaling, prior._replace(centre=centre), ess, logistic.on(scaling))
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         return {}
@@ -78,12 +90,12 @@ class GLM(Mixed):
         ordinal = np.flatnonzero(types.of_kind("ordinal") & (encoding.sizes > 2))
         return dataclasses.replace(encoding, ordinal=tuple(ordinal.tolist()), binary=pairs)
 
-    def _logistic(self, data: Dataset) -> LogisticFamilies:
+    def _logistic(self, data: Dataset) -> LogisticModel:
         check_positive("ess", self.ess)
         check_positive("scale", self.scale)
         encoding = self._encoding(data)
         children = _logistic_children(encoding, data)
-        return LogisticFamilies(data, encoding, children, float(self.ess), float(self.scale))
+        return LogisticModel.of(data, encoding, children, float(self.ess), float(self.scale))
 
 
 def _logistic_children(encoding: Encoding, data: Dataset) -> Bool[np.ndarray, " n"]:

@@ -25,6 +25,8 @@ from jaxdag._data.encoding import Encoding
 from jaxdag._data.models import MOST_CONTRASTED_LEVELS
 from jaxdag._data.moments import Values, Vector, Weights, moments
 from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.copies import TermScaling
+from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._model.scores.base import BaseScore, LocalScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.bdeu import DirichletScore
 from jaxdag._model.scores.bge import BGe, dominant_prior_warning
@@ -52,6 +54,8 @@ class Mixed(BaseScore):
     alpha_mu: float = 1.0
     ess: float = 1.0
 
+    _imputes: ClassVar[bool] = True
+
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
         return self._bind_terms(data, weights, self._encoding(data), with_tables=True)
 
@@ -63,6 +67,11 @@ class Mixed(BaseScore):
             return prior.given(values, weights).mapped(shift, matrix)
 
         return conjugate_of(data, encoding, normal=normal, ess=self.ess)
+
+    def _family_models(self, data: Dataset) -> FamilyModels:
+        encoding = self._encoding(data)
+        prior, _, shift, matrix = self._prepare(data, encoding.tied)
+        return FamilyModels(data, TermScaling(encoding, shift, matrix), prior, float(self.ess))
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:
         return {"alpha_mu": (self.alpha_mu, 0), "ess": (self.ess, 0)}
@@ -117,9 +126,14 @@ class Mixed(BaseScore):
             np.where(categorical, data.encoded(categorical), values), np.arange(len(owners))
         )
         is_contrast, (shares, scatter) = categorical[owners], moments(values, data.weights)
+        scatter /= data.weights.sum() - 1
+        for node, weights in data.observed(data.weights):
+            own = owners == node
+            shares[own], block = moments(values[:, own], weights)
+            scatter[np.ix_(own, own)] = block / (weights.sum() - 1)
         # A declared level with no rows would leave its variable's block singular.
-        scatter += np.diag(_RIDGE * encoding.cumulative[owners])
-        blocks = np.where(owners[:, None] == owners, scatter / (data.weights.sum() - 1), 0)
+        scatter += np.diag(_RIDGE * encoding.cumulative[owners]) / (data.weights.sum() - 1)
+        blocks = np.where(owners[:, None] == owners, scatter, 0)
         root = np.linalg.cholesky(np.where(is_contrast, blocks, np.eye(len(owners))))
         values = linalg.solve_triangular(root, (values - is_contrast * shares).T, lower=True).T
         shift = np.where(is_contrast, shares, shift[owners])

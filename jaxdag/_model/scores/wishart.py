@@ -11,6 +11,8 @@ from scipy import special
 from jaxdag._data.dataset import Dataset, check_numeric
 from jaxdag._data.moments import Values, Vector, Weights
 from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.copies import TermScaling
+from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._model.scores.base import BaseScore, LocalScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.gaussian import GaussianScore
 from jaxdag._support.errors import InputError
@@ -19,6 +21,8 @@ from jaxdag._support.runtime import namespace
 
 class WishartScore(BaseScore):
     """A linear Gaussian model with a conjugate prior."""
+
+    _imputes: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _prior(self, names: tuple[str, ...]) -> NormalWishart:
@@ -38,6 +42,11 @@ class WishartScore(BaseScore):
         prior, (values, shift, units) = self._prior(data.names), self._scaled(data)
         matrix, numeric = namespace(units).diag(units), data.encoding(np.zeros(len(units), bool))
         return conjugate_of(data, numeric, lambda w: prior.given(values, w).mapped(shift, matrix))
+
+    def _family_models(self, data: Dataset) -> FamilyModels:
+        _, shift, units = self._scaled(data)
+        scaling = TermScaling(data.encoding(np.zeros(len(units), bool)), shift, np.diag(units))
+        return FamilyModels(data, scaling, self._prior(data.names))
 
     @property
     def _isotropic(self) -> bool:

@@ -13,8 +13,8 @@ import pandas as pd
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import sparse
 
-from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.effects.monte_carlo import Answer
 from jaxdag._support.keys import as_generator
 
@@ -22,21 +22,20 @@ Coefficients = Float[np.ndarray, "cause_terms outcome_terms"]
 
 
 def adjusted_effects(
-    conjugate: Conjugate,
-    dags: Draws,
+    pooled: PooledDraws,
     key: PRNGKeyArray,
     causes: Sequence[int],
     outcomes: Sequence[int],
 ) -> Answer:
     """The draws are `[draw, cause term, outcome term]`. Different pairs are independent."""
-    encoding, columns = conjugate.encoding, conjugate.encoding.terms(outcomes)
+    columns = (encoding := pooled.first.encoding).terms(outcomes)
     outcome = encoding.owners[columns]
     ranges = np.where(encoding.discrete.categorical[outcome], encoding.steps[outcome], np.inf)
     blocks = []
     for cause in causes:
         rng = as_generator(key, f"adjusted {cause}")
-        block = np.zeros((len(dags), len(encoding.terms([cause])), len(columns)))
-        for parents, draws in dags.by_family(cause) if block.size else ():
+        block = np.zeros((len(pooled), len(encoding.terms([cause])), len(columns)))
+        for conjugate, parents, draws in pooled.by_family(cause) if block.size else ():
             means, scales, freedom = _regressions(conjugate, [cause, *parents], columns)
             noise = rng.standard_t(freedom, (len(draws), *means.shape))
             block[draws] = means + scales * noise

@@ -11,9 +11,10 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._graphs.draws import Draws, groups
-from jaxdag._model.conjugate import MOST_CELLS, Conjugate
+from jaxdag._graphs.draws import groups
+from jaxdag._model.conjugate import MOST_CELLS
 from jaxdag._model.mechanisms import draw_table
+from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.effects.elimination import Factor, eliminate, plan
 from jaxdag._support.errors import InputError
 
@@ -28,7 +29,8 @@ class ProbabilityTables:
         tables: By node and parents, the draws of all DAGs with that family, in their order.
     """
 
-    def __init__(self, conjugate: Conjugate, dags: Draws, rng: np.random.Generator) -> None:
+    def __init__(self, pooled: PooledDraws, rng: np.random.Generator) -> None:
+        conjugate, dags = pooled.first, pooled.dags
         self._encoding, self._dags = conjugate.encoding, dags
         sizes = self._encoding.discrete.sizes
         families = [
@@ -46,7 +48,9 @@ class ProbabilityTables:
         self.tables: dict[tuple[int, tuple[int, ...]], Float[np.ndarray, "draws ..."]] = {}
         self._slots = np.full(dags.choices.shape, -1, np.int32)
         for node, parents, draws in families:
-            self.tables[node, parents] = draw_table(conjugate, node, parents, len(draws), rng)
+            parts = pooled.by_source(draws)  # The sources rise, so this keeps the order.
+            drawn = [draw_table(source, node, parents, len(some), rng) for source, some in parts]
+            self.tables[node, parents] = np.concatenate(drawn)
             if self._encoding.categorical[[node, *parents]].all():
                 self._slots[draws, node] = np.arange(len(draws))
 

@@ -50,7 +50,7 @@ def draw_equations(
 def draw_equations_on_host(
     rng: np.random.Generator,
     stack: NormalWishart,
-    regimes: Int[np.ndarray, " m"],
+    regimes: Int[np.ndarray, "draws m"],
     parents: Int[np.ndarray, "draws m width"],
 ) -> Equations:
     """The same with NumPy's random numbers, since JAX's take seconds to compile."""
@@ -62,15 +62,17 @@ def draw_equations_on_host(
 
 def _from_noise(
     stack: NormalWishart,
-    regimes: Int[Array, " m"],
+    regimes: Int[Array, "#draws m"],
     parents: Int[Array, "draws m width"],
     squares: Float[Array, "draws m"],
     normals: Float[Array, "draws m width+1"],
 ) -> Equations:
     (scale, centre, _, slack), (_, m, width) = map(jnp.asarray, stack), parents.shape
 
-    def regression(node: Array, parents: Array, square: Array, normal: Array) -> tuple[Array, ...]:
-        family, regime = jnp.append(parents, node), regimes[node]
+    def regression(
+        node: Array, parents: Array, regime: Array, square: Array, normal: Array
+    ) -> tuple[Array, ...]:
+        family = jnp.append(parents, node)
         real = family >= 0
         block = jnp.where(real[:, None] & real, scale[regime, family[:, None], family], 0)
         root = jnp.linalg.cholesky(block + jnp.diag(~real))
@@ -80,11 +82,12 @@ def _from_noise(
         expected = centre[regime, node] - (slopes * centre[regime, parents]).sum()
         return slopes, expected + noise * jnp.sqrt(slack[regime]) * normal[-1], noise**2
 
-    def one(inputs: tuple[Array, Array, Array]) -> Equations:
+    def one(inputs: tuple[Array, ...]) -> Equations:
         slopes, intercepts, variances = jax.vmap(regression)(jnp.arange(m), *inputs)
         return Equations(inputs[0], slopes, intercepts, variances, jnp.argsort(depths(inputs[0])))
 
-    return map_jobs(one, (parents, squares, normals), cost=m * (width + 1) ** 2 // 2)
+    inputs = parents, jnp.broadcast_to(regimes, squares.shape), squares, normals
+    return map_jobs(one, inputs, cost=m * (width + 1) ** 2 // 2)
 
 
 @jax.jit

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import linalg
 
-from jaxdag._graphs.draws import Draws, compact
-from jaxdag._model.conjugate import Conjugate
+from jaxdag._graphs.draws import compact
+from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.effects.categorical import ProbabilityTables
 from jaxdag._results.effects.linear import Equations, draw_equations_on_host, propagate
 from jaxdag._results.effects.monte_carlo import Answer, Halves, Scenarios, Simulator, level_shares
@@ -41,28 +42,30 @@ class Networks:
         equations: On the `tied` terms. It is `None` if no variable is numeric.
     """
 
-    def __init__(self, conjugate: Conjugate, dags: Draws, key: PRNGKeyArray) -> None:
-        self.conjugate, self.encoding, self.dags, self.key = (
-            conjugate,
+    def __init__(self, pooled: PooledDraws, key: PRNGKeyArray) -> None:
+        conjugate, dags = pooled.first, pooled.dags
+        self.pooled, self.conjugate, self.dags, self.key = pooled, conjugate, dags, key
+        self.encoding, self.tables = (
             conjugate.encoding,
-            dags,
-            key,
+            ProbabilityTables(pooled, as_generator(key, "tables")),
         )
-        self.tables = ProbabilityTables(conjugate, dags, as_generator(key, "tables"))
         self.equations: Equations | None = None
         if not self.encoding.categorical.all():
             owners, blocks = self.encoding.tied.owners, self.encoding.tied.blocks
             numeric = np.repeat(~self.encoding.categorical, np.diff(dags.first))[:, None]
             families = blocks[np.where(numeric, dags.families, -1)].reshape(len(numeric), -1)
             parents = compact(families)[(dags.first[:-1] + dags.choices)[:, owners]]
-            arguments = conjugate.tied.regressions(), conjugate.regimes[owners], parents
+            stacks = [source.tied.regressions() for source in pooled.conjugates]
+            stack = NormalWishart(*map(np.concatenate, zip(*stacks, strict=True)))
+            regimes = len(stacks[0].freedom) * pooled.sources[:, None] + conjugate.regimes[owners]
+            arguments = stack, regimes, parents
             self.equations = draw_equations_on_host(as_generator(key, "equations"), *arguments)
 
     @functools.cached_property
     def simulator(self) -> Simulator:
         """It runs these same draws."""
         rng = as_generator(self.key, "mechanisms")
-        model = structural_model(self.conjugate, self.dags, self.tables, self.equations, rng)
+        model = structural_model(self.pooled, self.tables, self.equations, rng)
         return Simulator(model, rng)
 
     def effects(

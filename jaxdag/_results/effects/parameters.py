@@ -117,8 +117,9 @@ class Parameters:
         networks, held = self._networks, [v for v in rows if joint and not encoding.categorical[v]]
         estimate = functools.partial(networks.effects, outcomes=columns, held=held)
         if adjusted:
-            drawn = networks.conjugate, networks.dags, networks.key
-            estimate = functools.partial(adjusted_effects, *drawn, outcomes=columns)
+            estimate = functools.partial(
+                adjusted_effects, networks.pooled, networks.key, outcomes=columns
+            )
         owners = [encoding.owners[encoding.terms(nodes)] for nodes in (rows, columns)]
         firsts = [encoding.labels([v], first=0)[0] for v in rows if encoding.categorical[v]]
         captions = [f"Levels are set against {listed(firsts)}."] * bool(firsts)
@@ -174,6 +175,11 @@ class Parameters:
         encoding = self._encoding
         (values, index), setting = encoding.some_rows(rows), encoding.setting(do, "do")
         check_lengths(setting, len(values))
+        if gaps := [repr(self.names[v]) for v in np.flatnonzero(np.isnan(values).any(axis=0))]:
+            raise InputError(
+                f"Values are missing in {listed(gaps)}. Drop those rows, or complete them with "
+                "impute(rows)."
+            )
         columns = self._outcomes(outcomes, setting)
         return Outcomes(
             _blocks=functools.partial(counterfactuals, self._networks, columns, values, setting),

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
 
 from jaxdag._data.moments import Values, Vector
-from jaxdag._graphs.draws import Draws, groups
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.mechanisms import draw_logits, level_probabilities
+from jaxdag._model.pooled import PooledDraws
 
 _BATCH = 2**23
 """Densities are added up for as many rows at once as take this many numbers."""
@@ -23,13 +23,13 @@ _REGRESSION_DRAWS = 64
 
 
 def draw_rows(
-    conjugate: Conjugate,
-    dags: Draws,
+    pooled: PooledDraws,
     rows: int,
     fixed: Mapping[int, Float[np.ndarray, " #rows"]],
     rng: np.random.Generator,
 ) -> Values:
     """Rows spread evenly over the DAGs, in a random order, with the `fixed` variables set."""
+    dags = pooled.dags
     n, dag_of = dags.choices.shape[1], rng.permutation(rows) % len(dags)
     values, parent_lists = np.zeros((rows, n)), dags.parent_lists()
     done = np.tile(np.isin(range(n + 1), [*fixed, n]), (len(dags), 1))  # Column n is for padding.
@@ -39,25 +39,24 @@ def draw_rows(
         ready = ~done[:, :n] & done[np.arange(len(dags))[:, None, None], parent_lists].all(axis=2)
         for node in np.flatnonzero(ready.any(axis=0)).tolist():
             due = np.flatnonzero(ready[dag_of, node])
-            for batch in (due[group] for group in groups(dags.choices[dag_of[due], node])):
-                parents = dags.parents(dag_of[batch[0]], node)
-                values[batch, node] = _draw(conjugate, node, parents, values[batch], rng)
+            for conjugate, parents, some in pooled[dag_of[due]].by_family(node):
+                values[due[some], node] = _draw(conjugate, node, parents, values[due[some]], rng)
         done[:, :n] |= ready
     return values
 
 
 def log_density(
-    conjugate: Conjugate, dags: Draws, values: Values, skipped: Bool[np.ndarray, "rows n"]
+    pooled: PooledDraws, values: Values, skipped: Bool[np.ndarray, "rows n"]
 ) -> Float[np.ndarray, " rows"]:
     """Each row's log density, averaged over the DAGs, given its `skipped` variables."""
-    result, size = np.empty(len(values)), max(_BATCH // len(dags), 1)
+    result, size = np.empty(len(values)), max(_BATCH // len(pooled), 1)
     for batch in (slice(start, start + size) for start in range(0, len(values), size)):
-        totals = np.zeros((len(dags), len(values[batch])))
+        totals = np.zeros((len(pooled), len(values[batch])))
         for node in range(values.shape[1]):
-            for parents, draws in dags.by_family(node):
+            for conjugate, parents, draws in pooled.by_family(node):
                 logs = _log_density(conjugate, node, parents, values[batch])
                 totals[draws] += np.where(skipped[batch, node], 0, logs)
-        result[batch] = special.logsumexp(totals, axis=0) - np.log(len(dags))
+        result[batch] = special.logsumexp(totals, axis=0) - np.log(len(pooled))
     return result
 
 

@@ -7,7 +7,7 @@ largest table.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -18,9 +18,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import depths
-from jaxdag._graphs.draws import Draws
-from jaxdag._model.conjugate import Conjugate
+from jaxdag._graphs.draws import Places
 from jaxdag._model.mechanisms import LinearLogits, draw_logits, logits_of
+from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.effects.categorical import ProbabilityTables
 from jaxdag._results.effects.linear import Equations
 from jaxdag._support.forms import few_steps, map_jobs
@@ -171,14 +171,14 @@ class StructuralModel(eqx.Module):
 
 
 def structural_model(
-    conjugate: Conjugate,
-    dags: Draws,
+    pooled: PooledDraws,
     tables: ProbabilityTables,
     equations: Equations | None,
     rng: np.random.Generator,
 ) -> StructuralModel:
     """Gather the drawn tables and equations on the host, and draw the other mechanisms."""
-    encoding, (draws, n), width = conjugate.encoding, dags.choices.shape, dags.families.shape[1]
+    encoding, dags = pooled.first.encoding, pooled.dags
+    (draws, n), width = dags.choices.shape, dags.families.shape[1]
     sizes, tied = encoding.discrete.sizes, encoding.tied
     starts, spreads = np.zeros((draws, n), np.int32), np.zeros((draws, n))
     lists = np.full((3, draws, n, max(width, 1)), np.reshape([-1, 0, -1], (3, 1, 1, 1)), np.int32)
@@ -191,7 +191,7 @@ def structural_model(
                 mechanism = _of_equations(equations, term, chosen)
                 spreads[chosen, node] = np.sqrt(equations.variances[chosen, term])
             elif (table := tables.tables.get((node, parents))) is None:
-                mechanism = draw_logits(conjugate, node, parents, len(chosen), rng)
+                mechanism = _pooled_logits(pooled, chosen, node, parents, rng)
             else:
                 table = table.reshape(len(chosen), -1, sizes[node])
                 offsets = logits_of(table, encoding.cumulative[node])
@@ -221,6 +221,17 @@ def structural_model(
         steps=encoding.steps,
         links=links,
     )
+
+
+def _pooled_logits(
+    pooled: PooledDraws, draws: Places, node: int, parents: Sequence[int], rng: np.random.Generator
+) -> LinearLogits:
+    parts = [
+        draw_logits(source, node, parents, len(some), rng)
+        for source, some in pooled.by_source(draws)
+    ]
+    tabulated, offsets, slopes = zip(*parts, strict=True)
+    return LinearLogits(tabulated[0], np.concatenate(offsets), np.concatenate(slopes))
 
 
 def _of_equations(equations: Any, term: int, draws: Int[np.ndarray, " some"]) -> LinearLogits:

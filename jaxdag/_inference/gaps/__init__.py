@@ -1,0 +1,1 @@
+"""The posterior given the observed cells of a table with gaps, by data augmentation."""

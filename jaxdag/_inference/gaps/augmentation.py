@@ -1,0 +1,157 @@
+"""Running the chains of a table with gaps until their answer is accurate."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxdag._inference.engine.convergence import LARGEST_RHAT, MARGIN, Estimate
+from jaxdag._inference.engine.trace import PARTS
+from jaxdag._inference.gaps.chains import CompletedWeights, GapChains
+from jaxdag._inference.gaps.donors import Donors
+from jaxdag._inference.gaps.history import History
+from jaxdag._support.archive import Record
+from jaxdag._support.clock import Clock
+from jaxdag._support.keys import as_generator
+from jaxdag._support.progress import Progress
+
+MOVES = 3
+"""Each draw of the gaps is followed by so many rounds of moves, and as many draws of the DAG."""
+
+_TAKING_STEPS, _WARM_UP_STEPS = 2, 10
+"""In the first steps the chains only take from their donors."""
+
+_LEAST_STEPS, _CHECK_GROWTH = 30, 1.1
+
+_DRAWS = 5
+"""A full history keeps this many draws, over the squared tolerance."""
+
+_MOST_NUMBERS = 2**26
+
+_EASY = 0.5
+"""Where so many whole trades pass, the donors are close, and one round of local moves is enough."""
+
+_LIMITING = 0.7
+"""The pool grows if its own error is this share of the worst edge's."""
+
+
+class Accuracy(NamedTuple):
+    """Each edge's probability and errors, and the R-hat of the completed tables' log scores."""
+
+    shares: Float[np.ndarray, "n n"]
+    edges: Estimate
+    log_score_rhat: float
+
+
+@dataclasses.dataclass
+class Augmentation:
+    """Sampling that depends on the key alone, unless the clock ends it.
+
+    Attributes:
+        theirs: The donors' weights.
+        imputations: How many completed tables the result keeps.
+    """
+
+    chains: GapChains
+    theirs: CompletedWeights
+    pools: Iterator[Donors]
+    key: PRNGKeyArray
+    tolerance: float
+    imputations: int
+
+    def __post_init__(self) -> None:
+        count, n, _ = self.chains.into.shape
+        draws = min(_DRAWS / self.tolerance**2, _MOST_NUMBERS / n)
+        room = 2 * PARTS * math.ceil(max(draws / (count * MOVES), 2 * _LEAST_STEPS) / (2 * PARTS))
+        self.history = History(room, -(-self.imputations // count))
+        self.donors, self._pools = next(self.pools), 1
+        self._steps, self._checked, self._grown = 0, 0, _LEAST_STEPS
+
+    def run(
+        self, clock: Clock, most_steps: float, save: Callable[[], None], report: Progress
+    ) -> Accuracy:
+        """Sample until the errors are small and the chains agree, or until a limit."""
+        history = self.history
+        while self._steps < _WARM_UP_STEPS and not history.steps and not clock.should_stop():
+            self._step(warm=False)
+        while True:
+            late = history.steps >= PARTS and (clock.should_stop() or self._steps >= most_steps)
+            due = history.is_even and history.steps >= max(
+                _CHECK_GROWTH * self._checked, _LEAST_STEPS
+            )
+            if late or due:
+                found = Accuracy(*history.estimates(self.donors.groups))
+                error, rhat = (
+                    found.edges.mcse.max(),
+                    max(found.edges.rhat.max(), found.log_score_rhat),
+                )
+                if late or (error <= MARGIN * self.tolerance and rhat <= LARGEST_RHAT):
+                    return found
+                share = min(MARGIN * self.tolerance / max(error, 1e-9), 1) ** 2
+                report(f"drawing the gaps, standard error {error:.4f}, R-hat {rhat:.2f}", share)
+                self._checked = history.steps
+                self._grow_if_limited(found)
+                if rhat > LARGEST_RHAT and self._replaced_poor_chains():
+                    history = self.history
+            self._step(warm=True)
+            clock.has_result = True
+            save()
+
+    def record(self) -> Record:
+        """The state, as a checkpoint keeps it. The pools are drawn again."""
+        counts = [self._steps, self._checked, self._grown, self._pools]
+        return {"chains": self.chains.record(), "history": self.history.record(), "counts": counts}
+
+    def restore(self, record: Record) -> None:
+        """The reverse of `record`."""
+        self.chains.restore(record["chains"])
+        self.history = self.history.restored(record["history"])
+        self._steps, self._checked, self._grown, self._pools = record["counts"]
+        for _ in range(self._pools - 1):
+            self.donors = next(self.pools)
+
+    def _step(self, warm: bool) -> None:
+        chains, history, dags, scores = self.chains, self.history, [], []
+        rng = as_generator(self.key, f"gaps {self._steps}")
+        exact = warm or self._steps >= _TAKING_STEPS
+        evidence = chains.redraw(rng)
+        for move in range(MOVES):
+            donors = self.donors.pick(len(chains.into), rng)
+            chains.trade(
+                donors, self.theirs if exact else None, self.donors.traded | (not exact), rng
+            )
+            if move == 0 or chains.ease < _EASY:
+                chains.explore(rng)
+            if warm:
+                dags.append(history.numbered(chains.dags))
+                scores.append(chains.weights[:, ~chains.tables.inputs].sum(axis=1))
+        self._steps += 1
+        if warm:
+            fills = chains.tables.fills() if history.wants_snapshot else None
+            history.add(np.array(dags), np.array(scores), evidence, fills)
+
+    def _replaced_poor_chains(self) -> bool:
+        """If any are, the draws so far are given up. So it waits until they are half of all."""
+        if 2 * self.history.steps < self._steps:
+            return False
+        rng = as_generator(self.key, f"replacing {self._steps}")
+        if replaced := self.chains.replace_poor(self.history.counted_evidence(), rng):
+            self.history, self._checked = History(self.history.room, self.history.wanted), 0
+        return replaced
+
+    def _grow_if_limited(self, found: Accuracy) -> None:
+        """At most once in each doubling of the run, so that neither part takes all the time."""
+        worst = np.unravel_index(found.edges.mcse.argmax(), found.shares.shape)
+        inherited = self.donors.odds_errors[worst] * found.shares[worst] * (1 - found.shares[worst])
+        if (
+            self.history.steps >= 2 * self._grown
+            and inherited > _LIMITING * found.edges.mcse[worst]
+        ):
+            self.donors, self._pools, self._grown = (
+                next(self.pools),
+                self._pools + 1,
+                self.history.steps,
+            )
