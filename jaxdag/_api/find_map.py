@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from jaxdag._api.incomplete import Completion
+from jaxdag._api.completion import Completion
 from jaxdag._api.problem import Data, prepare, treating_gaps
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.exact.families import is_quick

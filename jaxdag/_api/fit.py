@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxdag._api.incomplete import IncompleteRun
-from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps
+from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps, treatment
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.engine.chains import sized
@@ -144,7 +144,7 @@ def fit(
     sampler = sampler and sized(sampler, problem.scorer.n, workers.device)
     identity = problem.settings(key, method=sampler or method)
     settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
-    store = Checkpoint(checkpoint, identity, workers)
+    store = Checkpoint(checkpoint, identity | treatment(incomplete), workers)
     workers.check_same(tolerance, "their tolerance")
     with progress_bar(progress) as report, clock, running_on(workers.device):
         shared = workers, clock, store, report

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdag._api.incomplete import completed_once
+from jaxdag._api.completion import completed_once
 from jaxdag._api.problem import dataset_for, warn_of_constants
 from jaxdag._api.settings import settings_of
 from jaxdag._data.series import Lagged
@@ -74,7 +74,10 @@ def fit_ancestral(
     check_count("bootstrap", bootstrap, least=0)
     check_installation()
     rng, dataset = as_generator(key, "ancestral"), dataset_for(data, weights, None, incomplete)
-    rows = dataset if dataset.gaps is None else completed_once(dataset, as_key(key))
+    try:
+        rows = dataset if dataset.gaps is None else completed_once(dataset, as_key(key))
+    except InputError:  # The default score cannot take these columns.
+        rows = dataset = dataset_for(data, weights, None, "drop")
     names, sample = dataset.names, as_sample(rows, model, bins, keep_codes=method != "auto")
     if bootstrap:
         dataset.check_rows("Resampling")

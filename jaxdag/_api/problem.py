@@ -191,12 +191,17 @@ def treating_gaps(
 ) -> str:
     """The same choice, but "drop" for a method that cannot sum gaps out.
 
-    A run that a checkpoint holds, and that did not sum any out, also goes on as it began.
+    A checkpoint of a run that drops incomplete rows also goes on as it began.
     """
     check_choice("incomplete", incomplete, INCOMPLETE)
     unable = method._bias if isinstance(method, BaseSampler) else method in ("exact", "order")
     stored = stored_identity(checkpoint)
     return "drop" if unable or (stored and "incomplete" not in stored) else incomplete
+
+
+def treatment(incomplete: str) -> Record:
+    """What a checkpoint says of that choice. One that says nothing has dropped rows."""
+    return {"incomplete": incomplete} if incomplete == "auto" else {}
 
 
 def warn_of_constants(dataset: Dataset) -> None:

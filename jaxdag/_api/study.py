@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdag._api.batches import Batches, OneAtATime, compiles
 from jaxdag._api.fit import SAMPLERS
-from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps
+from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps, treatment
 from jaxdag._api.settings import digest
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -113,8 +113,7 @@ def study(
     given = method, float(tolerance), max_sweeps, workers
     batches = Batches(first.problem, *given) if compiles(first.problem) else OneAtATime(*given)
     identity = first.problem.settings(key, by=by, **batches.settings)
-    identity |= {"incomplete": incomplete} if incomplete == "auto" else {}
-    store = Checkpoint(checkpoint, identity, workers)
+    store = Checkpoint(checkpoint, identity | treatment(incomplete), workers)
     state = store.state or {"rows": [], "cases": []}
     rows, fingerprints, count = state["rows"], state["cases"], 0
     total, remaining = operator.length_hint(cases) or math.inf, itertools.chain([first], prepared)

@@ -90,6 +90,12 @@ class Draws:
         """Each parent set that a node has, and the draws in which it does."""
         return ((self.parents(draws[0], node), draws) for draws in groups(self.choices[:, node]))
 
+    def distinct(self) -> tuple[Places, Int[np.ndarray, "used width"], Int[np.ndarray, "draws n"]]:
+        """The children and parents of the families that occur, and which each draw has."""
+        used, places = np.unique(self.first[:-1] + self.choices, return_inverse=True)
+        nodes = np.searchsorted(self.first, used, "right") - 1
+        return nodes, self.families[used], places.reshape(self.choices.shape)
+
     def sizes(self) -> Int[np.ndarray, " draws"]:
         """Each DAG's number of edges."""
         counts = (self.families >= 0).sum(axis=1, dtype=np.uint16)

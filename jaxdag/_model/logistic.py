@@ -186,8 +186,7 @@ class LogisticFamilies:
 
     def posterior(self, dags: Draws) -> LogisticPosterior:
         """The regressions of the families that occur in some DAGs."""
-        model, used = self._model, np.unique(dags.first[:-1] + dags.choices)
-        nodes, parents = np.searchsorted(dags.first, used, "right") - 1, dags.families[used]
+        model, (nodes, parents, _) = self._model, dags.distinct()
         wanted = self.children[nodes] & (parents >= 0).any(axis=1)
         families = FamilyBatch(0 * nodes, nodes, rising(parents)).at(wanted)
         found = model.map(_summary, self._parts, families)

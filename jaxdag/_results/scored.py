@@ -108,5 +108,7 @@ class SearchResult(ScoredDAG):
     def __repr__(self) -> str:
         if self.optimal:
             return f"{super().__repr__()} No allowed DAG scores higher."
+        if self.converged and not self.rounds:
+            return f"{super().__repr__()} No allowed DAG scores higher on the completed rows."
         ending = "a better one may exist" if self.converged else "NOT CONVERGED: it was cut short"
         return f"{super().__repr__()} It is the best of {len(self.rounds)} rounds; {ending}."

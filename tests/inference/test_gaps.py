@@ -12,9 +12,10 @@ import jaxdag
 from jaxdag._api.problem import prepare
 from jaxdag._graphs.draws import Draws
 from jaxdag._inference.gaps.augmentation import Augmentation
-from jaxdag._inference.gaps.chains import CompletedWeights, GapChains
+from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.donors import Donors
 from jaxdag._inference.gaps.flips import Flips
+from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables
 from tests import brute
 from tests.helpers import clinic, fair_bge, gaussian, linear
@@ -202,6 +203,13 @@ def test_a_checkpoint_that_dropped_rows_goes_on_without_them(tmp_path):
     with pytest.warns(jaxdag.DataWarning, match="rows are left out"):
         first, second = (jaxdag.fit(GAPPED, incomplete=x, **settings) for x in ("drop", "auto"))
     assert_same(first, second)
+
+
+def test_a_checkpoint_opens_if_the_only_gaps_were_in_a_column_that_was_left_out(tmp_path):
+    data = np.column_stack([gaussian(4, 60, seed=0), np.r_[0.5, 1.5, [np.nan] * 58]])
+    settings = {"method": "levels", "tolerance": 0.03, "checkpoint": tmp_path / "run"}
+    with pytest.warns(jaxdag.DataWarning, match="only 2 of the 60"):
+        assert_same(jaxdag.fit(data, **settings), jaxdag.fit(data, **settings))
 
 
 def test_a_run_that_is_cut_short_says_so():

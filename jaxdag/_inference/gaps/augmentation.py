@@ -10,9 +10,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxdag._inference.engine.convergence import LARGEST_RHAT, MARGIN, Estimate
 from jaxdag._inference.engine.trace import PARTS
-from jaxdag._inference.gaps.chains import CompletedWeights, GapChains
+from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.donors import Donors
 from jaxdag._inference.gaps.history import History
+from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._support.archive import Record
 from jaxdag._support.clock import Clock
 from jaxdag._support.keys import as_generator

@@ -10,19 +10,18 @@ own exact, whatever the fixed table is. The closer that table, the more trades p
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxdag._graphs.dag import listed_members
-from jaxdag._graphs.draws import Places
 from jaxdag._inference.engine.modes import NEGLIGIBLE
 from jaxdag._inference.gaps.flips import Flips, Graphs
 from jaxdag._inference.gaps.toggles import Toggles
-from jaxdag._model.copies import FamilyBatch
+from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._support.archive import Record
 
 _RELINK_EVERY = 4
+"""Linked gaps are proposed afresh once in so many steps, since that costs more than a sweep."""
 
 _WHOLE_SHARES = 0.2, 0.9
 """The least and the greatest share of trades that take all differences, in the fewest blocks."""
@@ -32,36 +31,6 @@ _LINEAGES = 4
 
 _MEMORY_STEPS = 8
 """A chain takes about so many steps to forget its gaps."""
-
-_HOTTEST, _PARENT_BONUS, _BONUS_PARENTS = 0.3, 2.5, 4
-"""At full heat scores count for this share, and so many parents each gain this much."""
-
-
-@dataclasses.dataclass(frozen=True)
-class CompletedWeights:
-    """The log weights of families, with a prior from `model` and scores from `tables`.
-
-    A `heat` of up to 1 flattens the scores, and favours a few more parents.
-    """
-
-    model: FamilyWeights
-    tables: CompletedTables
-    heat: float = 0.0
-
-    def __call__(
-        self, copies: Places, nodes: Places, sets: Bool[np.ndarray, "families n"]
-    ) -> Float[np.ndarray, " families"]:
-        return self.of_lists(copies, nodes, listed_members(sets))
-
-    def of_lists(
-        self, copies: Places, nodes: Places, parents: Int[np.ndarray, "families width"]
-    ) -> Float[np.ndarray, " families"]:
-        """The same, for lists of parents."""
-        families = FamilyBatch(copies % self.tables.count, nodes, parents)
-        weights = self.model.log_priors(nodes, families.parents)
-        allowed = weights > -np.inf
-        weights[allowed] += _HOTTEST**self.heat * self.tables.log_scores(families.at(allowed))
-        return weights + self.heat * _PARENT_BONUS * (parents[:, :_BONUS_PARENTS] >= 0).sum(axis=1)
 
 
 class GapChains:
@@ -161,9 +130,8 @@ class GapChains:
         before = self.into[whole]
         self._attempt(flips, rng, donors=(donors, theirs) if theirs else None)
         if theirs:
-            self._traded = self._traded + np.array(
-                [(self.into[whole] ^ before).sum(), differing[whole].sum()]
-            )
+            counts = (self.into[whole] ^ before).sum(), differing[whole].sum()
+            self._traded = self._traded + counts
 
     def record(self) -> Record:
         """The state, as a checkpoint keeps it."""
@@ -195,14 +163,8 @@ class GapChains:
         for ends in children, parents:
             np.maximum.at(best, (chains, ends), ranks)
         chosen = (best[chains, children] == ranks) & (best[chains, parents] == ranks)
-        pairs = np.array([children, parents])[:, chosen]
-        return Flips.of(
-            self.into.shape[1],
-            np.tile(chains[chosen], 2),
-            pairs.ravel(),
-            pairs[::-1].ravel(),
-            True,
-        )
+        pairs, twice = np.array([children, parents])[:, chosen], np.tile(chains[chosen], 2)
+        return Flips.of(self.into.shape[1], twice, pairs.ravel(), pairs[::-1].ravel(), True)
 
     def _attempt(
         self,
@@ -223,9 +185,8 @@ class GapChains:
         if donors:
             graphs, theirs = [self.into, donors[0]], donors[1]
             sets = np.vstack([flips.applied(donors[0])[families], donors[0][families]])
-            after, before = theirs(np.tile(families[0], 2), np.tile(families[1], 2), sets).reshape(
-                2, -1
-            )
+            chains, children = np.tile(families, 2)
+            after, before = theirs(chains, children, sets).reshape(2, -1)
             gains += after - np.where(before > -np.inf, before, np.inf)
         totals = np.bincount(blocks, gains + log_ratios, self.weights.size)
         passing = totals > -rng.standard_exponential(len(totals))

@@ -10,10 +10,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxdag._graphs.dag import adjacency
 from jaxdag._graphs.draws import Draws
+from jaxdag._inference.engine.convergence import LARGEST_RHAT
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.rounds import Run
 from jaxdag._inference.exact.solution import Solution
 from jaxdag._inference.gaps.flips import Graphs
+from jaxdag._spaces.candidates import OUTSIDE_TOLERANCES
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.keys import as_generator
 
@@ -49,6 +51,14 @@ class Donors:
         if not self.run:
             return (variances * len(self.draws)) ** -0.5
         return self.run.codebook.matrix(self.run.trace.estimates()[0].mcse) / variances
+
+    def may_lack_weight(self, tolerance: float) -> bool:
+        """Whether their run has missed DAGs that matter, or has groups in different modes."""
+        if not (run := self.run):
+            return False
+        rhat = max(found.rhat.max() for found in run.trace.estimates())
+        outside = run.outside.max() > OUTSIDE_TOLERANCES * tolerance
+        return bool(run.unexplored or outside or rhat > LARGEST_RHAT)
 
     def pick(self, chains: int, rng: np.random.Generator) -> Graphs:
         """One for each chain. The chains take the groups in turn."""
