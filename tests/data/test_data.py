@@ -61,8 +61,12 @@ def test_the_automatic_score(columns, score):
         ({"a": [0.5, 1]}, {"weights": [1, -1]}, "not negative"),
         ({"a": [0.5, 1]}, {"weights": [0.5, 0.5]}, "sum to the sample size"),
         ({"a": [0.5, 1, np.inf]}, {"weights": [0, 2, 1]}, "infinite in row 3"),
-        (np.ma.masked_equal([[0.5, -999], [1, 2], [2, -999]], -999), {}, "missing in 'x1'"),
-        ({"a": ["u", None, np.nan]}, {}, "missing in 'a'"),
+        (
+            np.ma.masked_equal([[0.5, 9], [1, 2], [2, 9]], 9),
+            {"incomplete": "drop"},
+            "missing in 'x1'",
+        ),
+        ({"a": ["u", None, np.nan]}, {"incomplete": "drop"}, "missing in 'a'"),
         ({"a": [0.5, 1], "b": [2, 2]}, {"required": [("a", "b")]}, "constant column: a -> b"),
         (
             np.arange(100.0)[:, None] * [1e7, 2e7],
