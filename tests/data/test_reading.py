@@ -279,7 +279,7 @@ def test_the_tables_as_found(reference):
             assert as_dataset(next(found.glob(f"{name}*"))).values.shape == shape
     assert jaxdag.read_table(found / "spartina.cov.txt").sample_size == 45
     with pytest.raises(jaxdag.InputError, match="values are missing"):
-        jaxdag.fit(next(found.glob("cystic*")))
+        jaxdag.fit(next(found.glob("cystic*")), incomplete="drop")
 
 
 def test_a_footer_is_known_by_its_sums_and_can_be_overruled():

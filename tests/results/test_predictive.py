@@ -81,7 +81,7 @@ def test_bad_rows_are_refused():
     for request, message in [
         (lambda: posterior.log_predictive_density(frame[["x0"]]), "lack 'x1'"),
         (lambda: posterior.log_predictive_density(frame + 1), "no level 2"),
-        (lambda: posterior.log_predictive_density(frame.mask(frame == 2)), "missing"),
+        (lambda: posterior.counterfactual(frame.mask(frame == 2), {"x0": 0}), "missing"),
         (lambda: posterior.predict(5, do={"x0": [0, 1]}), "one value, or 5"),
         (lambda: posterior.predict(do={"x0": [[0, 1], [1]]}), "flat list"),
         (lambda: posterior.predict(0), "rows must be"),
