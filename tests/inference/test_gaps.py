@@ -11,6 +11,7 @@ from scipy import special
 import jaxdag
 from jaxdag._api.problem import prepare
 from jaxdag._graphs.draws import Draws
+from jaxdag._inference.gaps import toggles
 from jaxdag._inference.gaps.augmentation import Augmentation
 from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.donors import Donors
@@ -156,6 +157,18 @@ def test_each_move_keeps_the_posterior_even_with_donors_from_another_table(move)
     assert (chains.into != start).any(axis=(1, 2)).mean() > 0.5
     fit = brute.goodness_of_fit(brute.dag_indices(chains.into.mT), shares)
     assert fit < 1e-6 if move == "take" else fit > 1e-3
+
+
+def test_lopsided_proposals_to_add_and_remove_keep_the_posterior(monkeypatch):
+    monkeypatch.setattr(toggles, "_REMOVAL", 3.0)
+    monkeypatch.setattr(toggles.Toggles, "learn", lambda *_: None)
+    x, dags, rng = gaussian(4, 12, seed=0), brute.all_dags(4), np.random.default_rng(0)
+    shares, own = brute.posterior(4, fair_bge(x)), target_of(x, 4000)
+    chains = GapChains(own.model, own.tables)
+    chains.restore(chains.record() | {"into": dags[rng.choice(len(dags), 4000, p=shares)].mT})
+    for _ in range(12):
+        chains.explore(rng)
+    assert brute.goodness_of_fit(brute.dag_indices(chains.into.mT), shares) > 1e-3
 
 
 def test_blocks_are_refused_only_for_a_cycle():
