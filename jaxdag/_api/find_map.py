@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 from jaxdag._api.completion import Completion
-from jaxdag._api.problem import Data, prepare, treating_gaps
+from jaxdag._api.problem import Data, gap_handling, prepare
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.exact.families import is_quick
 from jaxdag._inference.exact.solution import Solution
@@ -67,7 +67,7 @@ def find_map(
     check_positive("max_seconds", max_seconds, finite=False)
     clock, rng = Clock(max_seconds), as_generator(key, "search")
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
-    incomplete = treating_gaps(incomplete, "exact" if method == "exact" else "auto")
+    incomplete = gap_handling(incomplete, "exact" if method == "exact" else "auto")
     problem = prepare(
         data, score, prior, weights, interventions, incomplete, max_parents=max_parents, **knowledge
     )

@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jaxdag._api.incomplete import IncompleteRun
-from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps, treatment
+from jaxdag._api.problem import Data, Problem, gap_handling, gap_handling_record, prepare, resuming
 from jaxdag._api.sampled import sampled_posterior
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.engine.chains import sized
@@ -127,7 +127,7 @@ def fit(
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}
     with running_on(workers.device):
         score = resuming(score, checkpoint)
-        incomplete = treating_gaps(incomplete, method, checkpoint)
+        incomplete = gap_handling(incomplete, method, checkpoint)
         problem = prepare(
             data,
             score,
@@ -144,7 +144,7 @@ def fit(
     sampler = sampler and sized(sampler, problem.scorer.n, workers.device)
     identity = problem.settings(key, method=sampler or method)
     settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
-    store = Checkpoint(checkpoint, identity | treatment(incomplete), workers)
+    store = Checkpoint(checkpoint, identity | gap_handling_record(incomplete), workers)
     workers.check_same(tolerance, "their tolerance")
     with progress_bar(progress) as report, clock, running_on(workers.device):
         shared = workers, clock, store, report

@@ -186,7 +186,7 @@ def resuming(score: str | BaseScore, checkpoint: PathLike | None) -> str | BaseS
     return in_closed_form(score) if closed else score
 
 
-def treating_gaps(
+def gap_handling(
     incomplete: str, method: str | BaseSampler, checkpoint: PathLike | None = None
 ) -> str:
     """The same choice, but "drop" for a method that cannot sum gaps out.
@@ -199,8 +199,8 @@ def treating_gaps(
     return "drop" if unable or (stored and "incomplete" not in stored) else incomplete
 
 
-def treatment(incomplete: str) -> Record:
-    """What a checkpoint says of that choice. One that says nothing has dropped rows."""
+def gap_handling_record(incomplete: str) -> Record:
+    """What a checkpoint says of `gap_handling`. One that says nothing has dropped rows."""
     return {"incomplete": incomplete} if incomplete == "auto" else {}
 
 

@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxdag._api.batches import Batches, OneAtATime, compiles
 from jaxdag._api.fit import SAMPLERS
-from jaxdag._api.problem import Data, Problem, prepare, resuming, treating_gaps, treatment
+from jaxdag._api.problem import Data, Problem, gap_handling, gap_handling_record, prepare, resuming
 from jaxdag._api.settings import digest
 from jaxdag._data.interventions import Interventions
 from jaxdag._inference.kernels.sampler import BaseSampler
@@ -104,7 +104,7 @@ def study(
         "required": required,
         "tiers": tiers,
         "interventions": interventions,
-        "incomplete": (incomplete := treating_gaps(incomplete, method, checkpoint)),
+        "incomplete": (incomplete := gap_handling(incomplete, method, checkpoint)),
     }
     prepared = _prepared(cases, as_key(key), resuming(score, checkpoint), prior, knowledge)
     if (first := next(prepared, None)) is None:
@@ -113,7 +113,7 @@ def study(
     given = method, float(tolerance), max_sweeps, workers
     batches = Batches(first.problem, *given) if compiles(first.problem) else OneAtATime(*given)
     identity = first.problem.settings(key, by=by, **batches.settings)
-    store = Checkpoint(checkpoint, identity | treatment(incomplete), workers)
+    store = Checkpoint(checkpoint, identity | gap_handling_record(incomplete), workers)
     state = store.state or {"rows": [], "cases": []}
     rows, fingerprints, count = state["rows"], state["cases"], 0
     total, remaining = operator.length_hint(cases) or math.inf, itertools.chain([first], prepared)

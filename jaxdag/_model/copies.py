@@ -57,7 +57,7 @@ class FamilyMemo:
 def family_keys(
     nodes: Int[np.ndarray, " families"], parents: Int[np.ndarray, "families width"]
 ) -> list[bytes]:
-    """A key for each family whose parents are in rising order, whatever its padding."""
+    """A key for each family whose parents are sorted, however much padding follows them."""
     members = np.ascontiguousarray(np.column_stack([nodes, parents]) + 1, np.uint16)
     return members.view(f"S{2 * members.shape[1]}")[:, 0].tolist()  # Trailing zeros are dropped.
 

@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._graphs.dag import compacted, pad, selected
+from jaxdag._model.copies import family_keys
 from jaxdag._model.scores.base import Families
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._support.compiling import compiled
@@ -150,7 +151,7 @@ class Scorer(BulkScorer):
         jobs = np.column_stack([nodes[live], compacted(bases[live], bases.shape[1])]).astype(
             np.int32
         )
-        keys = [job.tobytes().rstrip(b"\xff") for job in jobs]
+        keys = family_keys(jobs[:, 0], jobs[:, 1:])
         if new := {key: row for row, key in enumerate(keys) if key not in self._remembered}:
             unknown = jobs[list(new.values())]
             self._remembered |= zip(new, self.extend(unknown[:, 0], unknown[:, 1:]), strict=True)

@@ -16,6 +16,10 @@ MARGIN = 0.8
 """Sampling aims at this share of the tolerance. A standard error is itself an estimate, and the
 first time that it dips under a limit is likely to be an underestimate."""
 
+KEPT_DRAWS = 5
+"""A run keeps at most this many draws, over the squared tolerance. That is twenty times as many as
+independent draws would need."""
+
 _NEGLIGIBLE_VARIANCE = 1e-9
 
 
@@ -54,3 +58,13 @@ def estimate(
         ess=xp.where(error > 0, variance / xp.where(error > 0, error, 1), draws),
         rhat=xp.sqrt(1 + between / (within + _NEGLIGIBLE_VARIANCE)),
     )
+
+
+def is_accurate(error: Any, rhat: Any, tolerance: float) -> Any:
+    """Whether sampling may stop, given the largest standard error and the largest R-hat."""
+    return (error <= MARGIN * tolerance) & (rhat <= LARGEST_RHAT)
+
+
+def share_done(error: float, tolerance: float) -> float:
+    """How much of the sampling is over, to judge by the largest standard error."""
+    return min(MARGIN * tolerance / max(error, 1e-9), 1) ** 2

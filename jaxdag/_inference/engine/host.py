@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._inference.engine.chains import Groups
-from jaxdag._inference.engine.convergence import MARGIN
+from jaxdag._inference.engine.convergence import share_done
 from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.parallel import ParallelChains
 from jaxdag._inference.engine.review import Reviewer, RoundPlan
@@ -136,7 +136,7 @@ class HostDriver(Driver):
             self.clock.has_result = True
             self.checkpoint.save(self.record)
             if state.error < np.inf:
-                share = min(MARGIN * self.tolerance / max(state.error, 1e-9), 1) ** 2
+                share = share_done(state.error, self.tolerance)
                 self.progress(f"standard error {state.error:.4f}, R-hat {state.rhat:.2f}", share)
             if self.must_stop(state):
                 break

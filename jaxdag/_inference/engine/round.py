@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._inference.engine.chains import CHUNK, Chunk, Groups, Schedule
-from jaxdag._inference.engine.convergence import LARGEST_RHAT, MARGIN, SEGMENTS
+from jaxdag._inference.engine.convergence import KEPT_DRAWS, SEGMENTS, is_accurate
 from jaxdag._inference.engine.tempering import (
     SWAP_RATE,
     WARM_UP_CHUNKS,
@@ -28,11 +28,6 @@ from jaxdag._spaces.space import Space
 from jaxdag._spaces.tables import WeightTables
 from jaxdag._support.control import control_of
 from jaxdag._support.runtime import Filtered
-
-_DRAWS = 5
-"""A full trace keeps this many draws, over the squared tolerance. That is twenty times as many as
-independent draws would need."""
-
 
 _STUCK_RHAT = 1.2
 """Above this, groups that have run for a while are taken to be in different modes."""
@@ -125,7 +120,7 @@ class Round:
     def init(self, groups: Groups, outset: Outset, chunks: int = 0) -> RoundState:
         """The state before the first sweep. Its trace has room for more than `chunks`."""
         xp, count, ladder = control_of(self.tables).xp, len(groups.keys), outset.ladder
-        trace = Trace.empty(self.tables, count, len(ladder), _DRAWS / self.tolerance**2, chunks)
+        trace = Trace.empty(self.tables, count, len(ladder), KEPT_DRAWS / self.tolerance**2, chunks)
         heated, unknown = xp.tile(self.tables.required, (count, 1)), xp.full((), np.inf)
         return RoundState(
             groups,
@@ -168,7 +163,7 @@ class Round:
 
     def done(self, state: RoundState) -> Bool[Any, ""]:
         """Whether the warm-up is complete, or after that, whether it is accurate or stuck."""
-        accurate = (state.error <= MARGIN * self.tolerance) & (state.rhat <= LARGEST_RHAT)
+        accurate = is_accurate(state.error, state.rhat, self.tolerance)
         warmed = ~state.warm & (state.sweeps >= CHUNK * (WARM_UP_CHUNKS - state.outset.skipped))
         return accurate | warmed | state.stuck
 

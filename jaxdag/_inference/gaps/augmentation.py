@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxdag._inference.engine.convergence import LARGEST_RHAT, MARGIN, Estimate
+from jaxdag._inference.engine.convergence import (
+    KEPT_DRAWS,
+    LARGEST_RHAT,
+    Estimate,
+    is_accurate,
+    share_done,
+)
 from jaxdag._inference.engine.trace import PARTS
 from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.donors import Donors
@@ -27,10 +33,8 @@ _TAKING_STEPS, _WARM_UP_STEPS = 2, 10
 
 _LEAST_STEPS, _CHECK_GROWTH = 30, 1.1
 
-_DRAWS = 5
-"""A full history keeps this many draws, over the squared tolerance."""
-
 _MOST_NUMBERS = 2**26
+"""The history holds at most so many families in all."""
 
 _EASY = 0.5
 """Where so many whole trades pass, the donors are close, and one round of local moves is enough."""
@@ -65,7 +69,7 @@ class Augmentation:
 
     def __post_init__(self) -> None:
         count, n, _ = self.chains.into.shape
-        draws = min(_DRAWS / self.tolerance**2, _MOST_NUMBERS / n)
+        draws = min(KEPT_DRAWS / self.tolerance**2, _MOST_NUMBERS / n)
         room = 2 * PARTS * math.ceil(max(draws / (count * MOVES), 2 * _LEAST_STEPS) / (2 * PARTS))
         self.history = History(room, -(-self.imputations // count))
         self.donors, self._pools = next(self.pools), 1
@@ -75,28 +79,24 @@ class Augmentation:
         self, clock: Clock, most_steps: float, save: Callable[[], None], report: Progress
     ) -> Accuracy:
         """Sample until the errors are small and the chains agree, or until a limit."""
-        history = self.history
-        while self._steps < _WARM_UP_STEPS and not history.steps and not clock.should_stop():
+        while self._steps < _WARM_UP_STEPS and not self.history.steps and not clock.should_stop():
             self._step(warm=False)
         while True:
-            late = history.steps >= PARTS and (clock.should_stop() or self._steps >= most_steps)
-            due = history.is_even and history.steps >= max(
-                _CHECK_GROWTH * self._checked, _LEAST_STEPS
-            )
+            steps = self.history.steps
+            late = steps >= PARTS and (clock.should_stop() or self._steps >= most_steps)
+            due = self.history.is_even and steps >= max(_CHECK_GROWTH * self._checked, _LEAST_STEPS)
             if late or due:
-                found = Accuracy(*history.estimates(self.donors.groups))
-                error, rhat = (
-                    found.edges.mcse.max(),
-                    max(found.edges.rhat.max(), found.log_score_rhat),
-                )
-                if late or (error <= MARGIN * self.tolerance and rhat <= LARGEST_RHAT):
+                found = Accuracy(*self.history.estimates(self.donors.groups))
+                error = found.edges.mcse.max()
+                rhat = max(found.edges.rhat.max(), found.log_score_rhat)
+                if late or is_accurate(error, rhat, self.tolerance):
                     return found
-                share = min(MARGIN * self.tolerance / max(error, 1e-9), 1) ** 2
+                share = share_done(error, self.tolerance)
                 report(f"drawing the gaps, standard error {error:.4f}, R-hat {rhat:.2f}", share)
-                self._checked = history.steps
+                self._checked = steps
                 self._grow_if_limited(found)
-                if rhat > LARGEST_RHAT and self._replaced_poor_chains():
-                    history = self.history
+                if rhat > LARGEST_RHAT:
+                    self._replace_poor_chains()
             self._step(warm=True)
             clock.has_result = True
             save()
@@ -124,7 +124,7 @@ class Augmentation:
             chains.trade(
                 donors, self.theirs if exact else None, self.donors.traded | (not exact), rng
             )
-            if move == 0 or chains.ease < _EASY:
+            if move == 0 or chains.acceptance_rate < _EASY:
                 chains.explore(rng)
             if warm:
                 dags.append(history.numbered(chains.dags))
@@ -134,25 +134,19 @@ class Augmentation:
             fills = chains.tables.fills() if history.wants_snapshot else None
             history.add(np.array(dags), np.array(scores), evidence, fills)
 
-    def _replaced_poor_chains(self) -> bool:
-        """If any are, the draws so far are given up. So it waits until they are half of all."""
+    def _replace_poor_chains(self) -> None:
+        """That gives up the draws so far, so it waits until they cover half of all steps."""
         if 2 * self.history.steps < self._steps:
-            return False
+            return
         rng = as_generator(self.key, f"replacing {self._steps}")
-        if replaced := self.chains.replace_poor(self.history.counted_evidence(), rng):
+        if self.chains.replace_poor(self.history.counted_evidence(), rng):
             self.history, self._checked = History(self.history.room, self.history.wanted), 0
-        return replaced
 
     def _grow_if_limited(self, found: Accuracy) -> None:
         """At most once in each doubling of the run, so that neither part takes all the time."""
         worst = np.unravel_index(found.edges.mcse.argmax(), found.shares.shape)
         inherited = self.donors.odds_errors[worst] * found.shares[worst] * (1 - found.shares[worst])
-        if (
-            self.history.steps >= 2 * self._grown
-            and inherited > _LIMITING * found.edges.mcse[worst]
-        ):
-            self.donors, self._pools, self._grown = (
-                next(self.pools),
-                self._pools + 1,
-                self.history.steps,
-            )
+        doubled = self.history.steps >= 2 * self._grown
+        if doubled and inherited > _LIMITING * found.edges.mcse[worst]:
+            self.donors = next(self.pools)
+            self._pools, self._grown = self._pools + 1, self.history.steps

@@ -59,7 +59,7 @@ class GapChains:
         return self.into & ~self.tables.inputs[:, None]
 
     @property
-    def ease(self) -> float:
+    def acceptance_rate(self) -> float:
         """The share of the edges that have passed, in trades of all that differ."""
         return float(self._traded[0] / (self._traded[1] + 1))
 
@@ -123,7 +123,7 @@ class GapChains:
         keeping, joining = rng.choice([0, 0.5, 1, 1], count), rng.choice([0, 0, 0.5], count)
         if not theirs:
             keeping, joining = np.ones(count), np.maximum(joining, 0.5)
-        whole = rng.random(count) < np.clip(self.ease, *_WHOLE_SHARES)
+        whole = rng.random(count) < np.clip(self.acceptance_rate, *_WHOLE_SHARES)
         keeping[whole] = joining[whole] = 1
         kept, joined = turned | (rng.random((2, len(chains))) < [keeping[chains], joining[chains]])
         flips = Flips.of(n, chains[kept], children[kept], parents[kept], joined[kept])

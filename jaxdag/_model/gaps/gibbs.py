@@ -15,14 +15,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._data.interventions import regimes_of
-from jaxdag._graphs.draws import groups
+from jaxdag._graphs.draws import Places, groups
 from jaxdag._model.copies import Copies
 from jaxdag._model.gaps.stacked import LINEAR, TABLE, UNUSED, StackedNetworks
 from jaxdag._support.triangular import cholesky, log_pivots, solve_lower, solve_upper
 
 RowLogs = Float[np.ndarray, "copies rows"]
 CellFlags = Bool[np.ndarray, "copies n rows"]
-Rows = Int[np.ndarray, " some"]
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -48,7 +47,7 @@ class GapPattern:
         self.discrete = {node: np.flatnonzero(gaps[:, node]) for node in missing}
         gaps, equations = gaps & linear, copies.modelled & linear[:, None]
         counts, some = gaps.sum(axis=1), np.flatnonzero(gaps.any(axis=1))
-        self.numeric: list[tuple[Int[np.ndarray, " outputs"], list[tuple[Rows, np.ndarray]]]] = []
+        self.numeric: list[tuple[Int[np.ndarray, " outputs"], list[tuple[Places, np.ndarray]]]] = []
         for alike in (some[places] for places in groups(regimes_of(equations[:, some]))):
             blocks = []
             for rows in (alike[places] for places in groups(counts[alike])):
@@ -87,10 +86,8 @@ class GapSampler:
         rng: np.random.Generator,
     ) -> None:
         self._networks, self._copies, self._pattern, self._rng = networks, copies, pattern, rng
-        self._encoding, self._sizes = (
-            copies.scaling.encoding,
-            copies.scaling.encoding.discrete.sizes,
-        )
+        self._encoding = copies.scaling.encoding
+        self._sizes = self._encoding.discrete.sizes
         self.shares: dict[int, Float[np.ndarray, "copies levels some"]] = {}
 
     def sweep(self, exact: bool = True) -> RowLogs:
@@ -100,10 +97,10 @@ class GapSampler:
         gaps sometimes takes a level at random.
         """
         networks, numeric = self._networks, self._pattern.flags.any(axis=1) & (self._sizes == 0)
-        judges = (networks.forms > LINEAR) & networks.into[..., numeric].any(axis=2)
+        counted = (networks.forms > LINEAR) & networks.into[..., numeric].any(axis=2)
         with (
-            self._metropolis(judges[..., None])
-            if exact and judges.any()
+            self._metropolis(counted[..., None])
+            if exact and counted.any()
             else contextlib.nullcontext()
         ):
             logs = self._draw_numbers()
@@ -133,8 +130,8 @@ class GapSampler:
     def log_evidence(self, counted: Bool[np.ndarray, "n rows"]) -> RowLogs:
         """The log of an unbiased estimate of the density of each row's observed cells.
 
-        A sweep is the proposal of importance sampling, so it is exact where the sweep is. The
-        copies no longer follow their distribution afterwards.
+        A sweep is the proposal of importance sampling. The estimate is exact for a row with one
+        discrete gap, or with linear gaps alone. The copies are left with the proposal.
         """
         proposal = self.sweep(exact=False)
         constants = self._networks.log_spreads + _LOG_ROOT_TWO_PI * (self._sizes == 0)
@@ -149,15 +146,13 @@ class GapSampler:
     @functools.cached_property
     def _cells(self) -> Int[np.ndarray, "copies n rows"]:
         """The place of each cell in the tables. BLAS has no integers, but the floats are exact."""
-        networks, exact = (
-            self._networks,
-            np.float32 if len(self._networks.logs) < 2**24 else np.float64,
-        )
+        networks = self._networks
+        exact = np.float32 if len(networks.logs) < 2**24 else np.float64
         places = networks.strides.astype(exact) @ self._copies.codes.astype(exact)
         return places.astype(np.int32) + networks.starts[..., None]
 
     def _refresh(self) -> None:
-        """Forget those two, since the copies have changed."""
+        """Forget the predictors and the cells, since the copies have changed."""
         for name in "_predictors", "_cells":
             vars(self).pop(name, None)
 
@@ -173,7 +168,7 @@ class GapSampler:
         cells, levels = self._cells[where], self._copies.codes[where]
         return _Arguments(cells, levels, self._predictors[outputs], outputs)
 
-    def _by_form(self, flags: Bool[np.ndarray, "copies n"]) -> Iterator[tuple[int, Rows, Rows]]:
+    def _by_form(self, flags: Bool[np.ndarray, "copies n"]) -> Iterator[tuple[int, Places, Places]]:
         """Each form, and the copies and children of its flagged families."""
         copies, nodes = np.nonzero(flags & (self._networks.forms != UNUSED))
         forms = self._networks.forms[copies, nodes]
@@ -192,12 +187,14 @@ class GapSampler:
         return totals
 
     @contextlib.contextmanager
-    def _metropolis(self, judges: Bool[np.ndarray, "copies n #rows"]) -> Iterator[None]:
+    def _metropolis(self, counted: Bool[np.ndarray, "copies n #rows"]) -> Iterator[None]:
         """Accept each row's change in the block by the ratio of the densities of some cells."""
-        copies, before = self._copies, self._log_density(judges)
+        copies, before = self._copies, self._log_density(counted)
         codes, design = copies.codes.copy(), copies.design.copy()
         yield
-        refused = self._log_density(judges) - before < -self._rng.standard_exponential(before.shape)
+        refused = self._log_density(counted) - before < -self._rng.standard_exponential(
+            before.shape
+        )
         np.copyto(copies.codes, codes, where=refused[:, None])
         np.copyto(copies.design, design, where=refused[:, None])
         self._refresh()
@@ -208,9 +205,8 @@ class GapSampler:
         if not self._pattern.numeric:
             return logs
         owners, slopes, residuals = self._encoding.owners, self._networks.slopes, self._predictors
-        if not (
-            equations := self._copies.modelled[owners] & (self._sizes[owners, None] == 0)
-        ).all():
+        equations = self._copies.modelled[owners] & (self._sizes[owners, None] == 0)
+        if not equations.all():
             residuals = residuals * equations
         gradients, cells = (x.reshape(len(design), -1) for x in (slopes.mT @ residuals, design))
         for outputs, blocks in self._pattern.numeric:
@@ -227,7 +223,7 @@ class GapSampler:
         return logs
 
     def _draw_levels(
-        self, node: int, rows: Rows, blur: np.ndarray
+        self, node: int, rows: Places, blur: np.ndarray
     ) -> Int[np.ndarray, "copies some"]:
         """Weigh each level in the variable's own family and in its children's, and draw one."""
         networks, old = self._networks, self._copies.codes[:, node, rows].astype(np.int32)
@@ -288,7 +284,7 @@ class GapSampler:
                 self._simulate_alike(int(forms[some[0]]), copies[some], nodes[some], rows[some])
             self._refresh()
 
-    def _simulate_alike(self, form: int, copies: Rows, nodes: Rows, rows: Rows) -> None:
+    def _simulate_alike(self, form: int, copies: Places, nodes: Places, rows: Places) -> None:
         """Cells of one form and one number of levels, whose parents are settled."""
         table, (cells, _, predictors, _) = self._copies, self._arguments(form, copies, nodes, rows)
         if form == LINEAR:
@@ -307,7 +303,7 @@ class GapSampler:
             table.design[copies[some, None], terms, rows[some, None]] = design[levels[some]]
 
 
-def _add_by_copy(totals: np.ndarray, copies: Rows, values: np.ndarray) -> None:
+def _add_by_copy(totals: np.ndarray, copies: Places, values: np.ndarray) -> None:
     """Add each row of the values to that of its copy."""
     owners = (np.arange(len(totals))[:, None] == copies).astype(values.dtype)
     totals += (owners @ values.reshape(len(copies), -1)).reshape(totals.shape)
