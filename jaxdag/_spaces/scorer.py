@@ -42,6 +42,7 @@ Family = tuple[int, tuple[int, ...]]
 
 JobNodes = Int[Any, " jobs"]
 JobLists = Int[Any, "jobs _"]
+Maxima = tuple[Int[Any, " jobs"], Float[Any, " jobs"]]
 
 
 class BulkScorer(abc.ABC):
@@ -67,6 +68,11 @@ class BulkScorer(abc.ABC):
     @abc.abstractmethod
     def extensions(self, nodes: JobNodes, bases: JobLists) -> Float[Any, "jobs n"]:
         """`FamilyWeights.extensions` of each job."""
+
+    def lattice_maxima(self, nodes: JobNodes, bases: JobLists, free: JobLists) -> Maxima:
+        """The bitmask of the best set in each job's lattice, and its log weight."""
+        lattices = self.lattices(nodes, bases, free)
+        return lattices.argmax(axis=1), lattices.max(axis=1)
 
     def joint_evidence(self) -> Float[Any, "n n"]:
         """`LocalScore.joint_evidence` of the possible edges."""
@@ -132,7 +138,7 @@ class Scorer(BulkScorer):
         # A list can skip the steps that lead to a good set, so none of it is left to candidates.
         most = width if self.listed and not self.extra_parents else int(model.any_up_to)
         self.any_up_to = min(most, self.max_parents, width)
-        self._remembered: dict[bytes, Float[np.ndarray, " n"]] = {}
+        self._extensions, self._maxima = _Answers(self.n), _Answers(2)
 
     def lattices(self, nodes: JobNodes, bases: JobLists, free: JobLists) -> Float[Any, "jobs 2**k"]:
         sets = 2 ** free.shape[1]
@@ -147,17 +153,17 @@ class Scorer(BulkScorer):
 
     def extensions(self, nodes: JobNodes, bases: JobLists) -> Float[Any, "jobs n"]:
         """`extend`, with each answer remembered."""
-        live, weights = np.flatnonzero(nodes >= 0), np.full((len(nodes), self.n), -np.inf)
-        jobs = np.column_stack([nodes[live], compacted(bases[live], bases.shape[1])]).astype(
-            np.int32
-        )
-        keys = family_keys(jobs[:, 0], jobs[:, 1:])
-        if new := {key: row for row, key in enumerate(keys) if key not in self._remembered}:
-            unknown = jobs[list(new.values())]
-            self._remembered |= zip(new, self.extend(unknown[:, 0], unknown[:, 1:]), strict=True)
-        for row, key in zip(live, keys, strict=True):
-            weights[row] = self._remembered[key]
-        return weights
+        return self._extensions(self.extend, nodes, compacted(bases, bases.shape[1]))
+
+    def lattice_maxima(self, nodes: JobNodes, bases: JobLists, free: JobLists) -> Maxima:
+        """Each answer is remembered, since the draws of a posterior share most families."""
+        bits, maxima = free.shape[1], super().lattice_maxima
+
+        def compute(children: JobNodes, lists: JobLists) -> Float[np.ndarray, "jobs 2"]:
+            return np.column_stack(maxima(children, lists[:, bits:], lists[:, :bits]))
+
+        masks, weights = self._maxima(compute, nodes, np.hstack([free, bases])).T
+        return masks.clip(0).astype(int), weights
 
     def extensions_of(self, families: Sequence[Family]) -> Float[np.ndarray, "families n"]:
         """`extensions`, for Python lists."""
@@ -259,6 +265,26 @@ class Scorer(BulkScorer):
                 "Return a number, or -inf to rule the set out."
             )
         return weights
+
+
+class _Answers:
+    """Remembers a row of so many numbers for each job."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._known: dict[bytes, Float[np.ndarray, " width"]] = {}
+
+    def __call__(
+        self, compute: Callable[[JobNodes, JobLists], Any], nodes: JobNodes, lists: JobLists
+    ) -> Float[np.ndarray, "jobs width"]:
+        live, answers = np.flatnonzero(nodes >= 0), np.full((len(nodes), self._width), -np.inf)
+        keys = family_keys(nodes[live], lists[live])
+        if new := {key: row for row, key in zip(live, keys, strict=True) if key not in self._known}:
+            unknown = (array[list(new.values())].astype(np.int32) for array in (nodes, lists))
+            self._known |= zip(new, compute(*unknown), strict=True)
+        for row, key in zip(live, keys, strict=True):
+            answers[row] = self._known[key]
+        return answers
 
 
 def _batch_size(cost: int, most_on_cpu: int = 2**12) -> int:

@@ -45,6 +45,14 @@ def test_the_gains_are_those_of_the_best_parent_sets(density):
         np.testing.assert_allclose(_traced_gains(scorer.model, dag), expected, atol=1e-8)
 
 
+def test_the_sets_that_are_remembered_for_one_dag_suit_the_next():
+    x, rng = gaussian(7, 60, seed=0), np.random.default_rng(0)
+    scorer, family = scorer_of(x), fair_bge(x)
+    for dag in np.triu(rng.random((8, 7, 7)) < 0.4, 1):
+        expected = gains_by_enumeration(family, dag)
+        np.testing.assert_allclose(reversal_gains(scorer, dag), expected, atol=1e-8)
+
+
 @jax.jit
 def _traced_gains(model, dag):
     return reversal_gains(TracedScorer.within(model, 2**12), dag)

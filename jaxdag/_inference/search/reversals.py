@@ -88,9 +88,9 @@ def _best_subsets(
         (chosen, weights), live = carry, counts > step * size
         free = order[:, step * size + np.arange(size)]
         base = chosen & (free[..., None] != nodes).all(axis=1)
-        lattices = scorer.lattices(xp.where(live, children, -1), listed(base), free)
-        taken = (selected(free, lattices.argmax(axis=1))[..., None] == nodes).any(axis=1)
-        return base | taken, xp.where(live, lattices.max(axis=1), weights)
+        masks, best = scorer.lattice_maxima(xp.where(live, children, -1), listed(base), free)
+        taken = (selected(free, masks)[..., None] == nodes).any(axis=1)
+        return base | taken, xp.where(live, best, weights)
 
     start = fixed | held, xp.full(len(children), -np.inf)
     chosen, weights = control.fori_loop(-(-counts.max(initial=0) // size), choose, start)
