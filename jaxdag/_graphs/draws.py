@@ -178,10 +178,11 @@ def compact(lists: Int[np.ndarray, "families _"]) -> Int[np.ndarray, "families w
 
 
 def ancestries(parents: Int[Any, "draws n _"]) -> Bool[Any, "draws n n"]:
-    """`ancestry` of many DAGs. On the host, batches of one size let one compilation serve all."""
+    """`ancestry` of many DAGs. On the host, batches of one shape let one compilation serve all."""
     if namespace(parents) is jnp:
         return _map(ancestry, parents)
-    lists = compact(parents.reshape(-1, parents.shape[2])).reshape(*parents.shape[:2], -1)
+    width = 8 * -(-int((parents >= 0).sum(axis=2).max(initial=1)) // 8)
+    lists = compacted(parents.reshape(-1, parents.shape[2]), width).reshape(*parents.shape[:2], -1)
     batches = np.resize(lists, (-(-len(lists) // _ANCESTRIES), _ANCESTRIES, *lists.shape[1:]))
     found = [on_device(compiled(_map), Partial(ancestry), batch) for batch in batches]
     return np.concatenate(found)[: len(lists)]

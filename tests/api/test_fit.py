@@ -234,14 +234,15 @@ def test_a_constant_column_gets_a_warning_and_no_edges():
 
 
 @pytest.mark.parametrize("n", [7, 23], ids=["all parents", "candidates"])
-def test_the_sweep_compiles_once_on_a_spare_core(n, monkeypatch):
+def test_the_sweep_compiles_once_on_a_spare_core_and_the_search_once(n, monkeypatch):
     """A second compilation would mean that the shapes were foreseen wrongly, or had changed."""
     monkeypatch.setattr("jaxdag._support.devices.threads", lambda device: 2)
-    names = []
+    names, searches = [], []
 
     def note(event, seconds, fun_name=""):
         if event.endswith("backend_compile_duration") and "advance" in fun_name:
             names.append(threading.current_thread().name)
+        searches.append(event.endswith("backend_compile_duration") and "continued" in fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
@@ -250,3 +251,4 @@ def test_the_sweep_compiles_once_on_a_spare_core(n, monkeypatch):
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
     assert names == ["jaxdag-compile"]
+    assert sum(searches) <= 1

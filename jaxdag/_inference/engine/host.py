@@ -75,6 +75,7 @@ class HostDriver(Driver):
         self._tables: Any = None
         self._number = self._resumed["rounds"] if self._resumed else 1
         self._reusable: WeightTables | None = None
+        self._round: Any = None
         self._state: Any = None
         self._plan: RoundPlan | None = None
         self._chains = ParallelChains(self.sampler, self.workers)
@@ -111,6 +112,7 @@ class HostDriver(Driver):
 
     def tables(self, selector: Selector, plan: RoundPlan) -> WeightTables:
         previous, self._reusable = self._reusable, None
+        self._round = None  # This frees the last round's space before the next one is built.
         if plan.widening:
             return plan.widening.tables(self.scorer, plan.selection)
         self._reusable = self._tables_of(selector, plan.selection, previous)

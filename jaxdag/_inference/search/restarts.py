@@ -166,7 +166,7 @@ class HostSearch:
                 given: Any = self._memos[core], states[index], origins.uniforms[index], task, until
                 if self._compiles:
                     self._memos[core], state = compiled(_continued_alone, donated=1)(
-                        self._finder, *jax.device_put(given)
+                        self._finder, *jax.device_put(given, self._device)
                     )
                 else:
                     self._memos[core], state = continued(self._finder, *given)
