@@ -1,7 +1,7 @@
 """What the benchmarks share: a line on the machine, and Markdown tables."""
 
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import jax
 
@@ -17,9 +17,11 @@ def print_machine() -> None:
     )
 
 
-def print_table(rows: Sequence[Mapping[str, object]]) -> None:
-    """Print rows with the same keys."""
-    if rows:
-        for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
-            print(f"| {' | '.join(map(str, cells))} |")
+def print_table(rows: Iterable[Mapping[str, object]]) -> None:
+    """Print rows with the same keys, each as soon as it is known."""
+    count = 0
+    for count, row in enumerate(rows, start=1):
+        for cells in [row, ["---"] * len(row)] * (count == 1) + [row.values()]:
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    if count:
         print(flush=True)

@@ -4,7 +4,7 @@ import importlib as _importlib
 import importlib.metadata as _metadata
 import typing as _typing
 
-from jaxdag import extend, pure
+from jaxdag import _starting, extend, pure  # noqa: F401
 from jaxdag._api.classic import ges, markov_blankets, pc
 from jaxdag._api.draw_parameters import draw_parameters
 from jaxdag._api.empirical import Hyperparameters, empirical_bayes
@@ -34,6 +34,7 @@ from jaxdag._inference.kernels.partition import Partition
 from jaxdag._inference.kernels.structure import Structure
 from jaxdag._model.knowledge_files import read_knowledge
 from jaxdag._model.priors import EdgePrior
+from jaxdag._model.scores.additive import Additive
 from jaxdag._model.scores.bdeu import BDeu
 from jaxdag._model.scores.bge import BGe
 from jaxdag._model.scores.custom import CustomScore
@@ -45,10 +46,11 @@ from jaxdag._model.scores.mixed_score import Mixed
 from jaxdag._model.scores.penalised import BIC, FNML
 from jaxdag._model.search_space import SearchSpace
 from jaxdag._results.ancestral_result import AncestralResult
+from jaxdag._results.checking.model_check import ModelCheck
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.effects.parameters import Parameters
 from jaxdag._results.effects.summaries import Effects, Outcomes
-from jaxdag._results.given_graphs import cpdag, random_dag, uniform_dag
+from jaxdag._results.given_graphs import cpdag, random_dag, total_effects, uniform_dag
 from jaxdag._results.metrics import Comparison, compare
 from jaxdag._results.mixed_graph import MixedGraph, PrecisionRecall
 from jaxdag._results.posterior import Posterior
@@ -82,6 +84,7 @@ __all__ = [
     "BIC",
     "FNML",
     "GLM",
+    "Additive",
     "AncestralResult",
     "BDeu",
     "BGe",
@@ -106,6 +109,7 @@ __all__ = [
     "Levels",
     "Mixed",
     "MixedGraph",
+    "ModelCheck",
     "Order",
     "Outcomes",
     "Parameters",
@@ -148,6 +152,7 @@ __all__ = [
     "simulate_categorical",
     "simulate_gaussian",
     "study",
+    "total_effects",
     "uniform_dag",
     "write_jkl",
 ]

@@ -20,7 +20,7 @@ def all_dags(n):
     return graphs[~np.linalg.matrix_power(graphs, n).any(axis=(1, 2))].astype(bool)
 
 
-def bge(x, node, parents, alpha_mu=1.0, alpha_w=None, mean=0.0, standardize=True):
+def bge(x, node, parents, alpha_mu=1.0, alpha_w=None, mean=0.0, standardize=True, prior_scale=None):
     """BGe by the chain rule: a product of Student t predictive densities, row by row."""
     n = x.shape[1]
     alpha_w = n + 2 if alpha_w is None else alpha_w
@@ -31,6 +31,7 @@ def bge(x, node, parents, alpha_mu=1.0, alpha_w=None, mean=0.0, standardize=True
             return 0.0
         centre, count = np.broadcast_to(mean, n)[columns].astype(float), alpha_mu
         scale = np.eye(len(columns)) * alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)
+        scale = scale if prior_scale is None else prior_scale[np.ix_(columns, columns)]
         freedom, total = alpha_w - n + 1, 0.0
         for row in x[:, columns]:
             shape = scale * (count + 1) / (count * freedom)

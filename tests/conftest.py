@@ -23,9 +23,10 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session", autouse=True)
 def _form(pytestconfig):
-    from jaxdag._support import runtime  # JAX must be imported after its flags are set.
+    from jaxdag._support import compiling, runtime  # JAX is imported after its flags are set.
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "_MOST_SHAPES", 10**6)  # Tests share what they compile.
         if pytestconfig.getoption("accelerator_form"):
             runtime.ACCELERATED.set_global(True)
             patch.setattr(runtime, "is_accelerator", lambda device: True)

@@ -152,3 +152,16 @@ def clinic(rows, seed, **do):
     cost = 2 * treated + 0.5 * grade + np.array([0, 1, -1])[ward] + rng.normal(size=rows)
     labels = {"grade": ordered(grade, range(4)), "ward": np.array(list("abc"))[ward]}
     return pd.DataFrame({"age": age, "treated": treated, **labels, "cost": cost})
+
+
+def curved(rows, seed, **do):
+    """x -> y along a parabola, and y -> z <- w through a log. Variables can be set."""
+    noise = dict(zip("xywz", np.random.default_rng(seed).normal(size=(4, rows)), strict=True))
+    x = do.get("x", noise["x"]) + np.zeros(rows)
+    y = do.get("y", x**2 / 2 + 0.5 * noise["y"]) + np.zeros(rows)
+    w = 10 + 2 * noise["w"]
+    z = np.exp(np.tanh(y) + 0.2 * (w - 10) + 0.3 * noise["z"])
+    return pd.DataFrame({"x": x, "y": y, "w": w, "z": z})
+
+
+CURVED_DAG = np.array([[0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 0]], bool)

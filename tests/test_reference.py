@@ -143,3 +143,27 @@ def test_ratings_and_a_treatment(reference):
     post = jaxdag.fit(reference / "awkward" / "treatment.csv", tiers=[["age"], ["treated"], ["y"]])
     assert 0.97 < post.do({"age": 3}, "treated").mean().item() < 1
     assert post.predict(10)["treated"].dtype == bool
+
+
+@pytest.mark.filterwarnings("ignore::jaxdag.DataWarning")
+@pytest.mark.parametrize(
+    ("file", "knowledge", "columns", "expected"),
+    [
+        (
+            "as-found/auto-mpg.data.mixed.max.3.categories.txt",
+            "auto-mpg",
+            None,
+            ("curvature", "mpg", "weight"),
+        ),
+        ("tables/airfoil.txt.gz", "airfoil", None, ("knowledge", "Attack", "Chord")),
+        ("tables/student.txt.gz", None, ["age", "absences", "G1", "G2", "G3"], ("pile", "G3")),
+    ],
+)
+def test_check_finds_the_misfits_of_real_tables(reference, file, knowledge, columns, expected):
+    table = jaxdag.read_table(reference / file)
+    table = table.data[columns] if columns else table
+    known = (
+        jaxdag.read_knowledge(reference / f"tables/{knowledge}.knowledge.txt") if knowledge else {}
+    )
+    found = jaxdag.fit(table, **known).check(table).table()
+    assert expected in {(row.kind, *row.variables) for row in found.itertuples()}

@@ -145,17 +145,27 @@ def effects() -> Iterator[Program]:
     )
 
 
-def simulations() -> Iterator[Program]:
+def simulations(score: str = "glm", launches: int = 2000) -> Iterator[Program]:
     """One pass for all effects in 50 drawn networks of 20 variables, half of them binary."""
     made = jaxdag.simulate_gaussian(dag := jaxdag.random_dag(20), 200)
     data = made.data.assign(**{name: made.data[name] > 0 for name in made.data.columns[::2]})
-    networks = jaxdag.draw_parameters(dag, data, count=50)._networks
+    networks = jaxdag.draw_parameters(dag, data, score=score, count=50)._networks
     scenarios, nodes = networks._contrasts(range(20), ())[0], np.arange(20)
     each = np.zeros((50, 20, 2), np.uint32), (np.ones((50, 20), bool), np.ones((50, 40), bool))
     points, model = np.zeros((20, monte_carlo.ROWS), np.uint32), networks.simulator._model
     arguments = jax.device_get(model), each, points, scenarios, (nodes, nodes * 0 + 1)
-    name = "simulated effects, 20 variables"
-    yield Program(name, monte_carlo.level_shares, arguments, 2000, 10, double=True, on_tpu=False)
+    name = f"simulated effects, {score}, 20 variables"
+    yield Program(
+        name, monte_carlo.level_shares, arguments, launches, 10, double=True, on_tpu=False
+    )
+
+
+def curves() -> Iterator[Program]:
+    """The additive score, and its effects."""
+    data = np.random.default_rng(0).lognormal(size=(400, 100)).clip(max=20)
+    of_curves = prepare(data, "additive", "fair", None).scorer
+    yield from _scoring(of_curves, ", additive, 100 variables", 3600, 360)
+    yield from simulations("additive", 3600)
 
 
 def studies() -> Iterator[Program]:
@@ -170,12 +180,13 @@ def studies() -> Iterator[Program]:
         item, size = (batches._model(problem), np.zeros(2, np.uint32)), study.chunk
         items = jax.tree.map(lambda x, size=size: _shaped((size, *x.shape), x.dtype), item)
         name = f"study, {size} data sets of {of}"
-        yield Program(name, batches._fit_all, (study._shared, items), double=True)
+        on_tpu = batches.is_batched(problem, types.SimpleNamespace(platform="tpu"))
+        yield Program(name, batches._fit_all, (study._shared, items), double=True, on_tpu=on_tpu)
 
 
 PARTS = {
     part.__name__: part
-    for part in (sweeps, samplers, fits, counts, exact, effects, simulations, studies)
+    for part in (sweeps, samplers, fits, counts, exact, effects, simulations, curves, studies)
 }
 
 

@@ -15,14 +15,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, UInt32
 
-from jaxdag._api.incomplete import IncompleteRun
 from jaxdag._api.problem import Problem
 from jaxdag._api.sampled import sampled_posterior
+from jaxdag._api.single import posterior_of
 from jaxdag._data.dataset import Dataset
 from jaxdag._inference.engine.chains import sized
-from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.rounds import Run
-from jaxdag._inference.engine.traced import TracedDriver
+from jaxdag._inference.engine.traced import TracedDriver, needs_search
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._model.scores.cells import with_rows
 from jaxdag._model.weights import FamilyWeights
@@ -79,8 +78,7 @@ class Batches:
     ) -> None:
         self._first, self._workers, scorer, device = first, workers, first.scorer, workers.device
         self._shapes = jax.tree.map(np.shape, _model(first))
-        sampler, cost = sized(sampler, scorer.n, device), _model(first).score.cost
-        entries = default_entries(scorer.n, cost, share=0.5)
+        sampler, entries = sized(sampler, scorer.n, device), _entries(first)
         self._shared = _Shared(Filtered(sampler), entries, tolerance, max_sweeps)
         self.settings = {"method": sampler, "tolerance": tolerance, "max_sweeps": max_sweeps}
         self._size, self._compiled = batch_size(entries, device), False
@@ -156,7 +154,7 @@ class Batches:
         return _USABLE * memory(device) / memory_needed(executable(_fit_all, device, shared, batch))
 
     def _checked(self, problem: Problem) -> FamilyWeights:
-        model = _model(problem) if compiles(problem) else None
+        model = _model(problem) if _compiles(problem) else None
         if model is None or not eqx.tree_equal(jax.tree.map(np.shape, model), self._shapes):
             raise InputError(
                 f"The data sets differ in shape or in score: {self._first.description}, and "
@@ -193,15 +191,24 @@ class OneAtATime:
             key, store = as_key(key, workers.device), Checkpoint(None, settings, workers)
             shared = workers, clock, store, lambda *_: None, self.max_sweeps
             with running_on(workers.device):
-                if problem.has_gaps:
-                    posterior = IncompleteRun(problem, sampler, key, settings, *shared).posterior()
-                else:
-                    run = HostDriver(sampler, problem.scorer, key, self.tolerance, *shared).run()
-                    posterior = sampled_posterior(problem, sampler, run, settings, clock.seconds)
+                posterior = posterior_of(problem, sampler, key, settings, *shared)
             yield posterior
 
 
-def compiles(problem: Problem) -> bool:
+def is_batched(problem: Problem, device: Any) -> bool:
+    """Whether such problems are fitted together. On a TPU those that need a search are not.
+
+    Its compiler has to emulate the search's float64, and had not finished that after 17 minutes.
+    """
+    on_tpu = device.platform == "tpu"
+    return _compiles(problem) and not (on_tpu and needs_search(problem.scorer.n, _entries(problem)))
+
+
+def _entries(problem: Problem) -> int:
+    return default_entries(problem.scorer.n, _model(problem).score.cost, share=0.5)
+
+
+def _compiles(problem: Problem) -> bool:
     """Whether JAX can compute all of the score."""
     score = problem.scorer.model.score
     return score.compiled_part() is score and isinstance(problem.data, Dataset)

@@ -8,14 +8,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxdag._api.problem import Problem
 from jaxdag._data.dataset import Dataset
+from jaxdag._data.gap_messages import gap_summary
 from jaxdag._graphs.draws import Draws
 from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.structural_em import structural_em
 from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables, Fills
 from jaxdag._model.pooled import Imputation
-from jaxdag._model.scores.cells import with_rows
 from jaxdag._model.weights import as_score, build_weights
+from jaxdag._results.fitted_model import FittedModel
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.blas import one_blas_thread
 from jaxdag._support.errors import DataWarning, warn
@@ -24,8 +25,8 @@ from jaxdag._support.runtime import float64
 _CHAINS = {2**13: 64, 2**17: 32, np.inf: 16}
 """The number of chains, for up to so many cells that a step works on."""
 
-_LOGISTIC_COST = 16
-"""A logistic regression works on each cell about so many times."""
+_LOGISTIC_COST, _CURVE_COST = 16, 32
+"""A logistic or an additive regression works on each cell about so many times."""
 
 _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATION_BYTES = 16, 256, 2**26
 
@@ -43,9 +44,8 @@ class Completion:
         self._models = self.score._family_models(problem.data.with_unit_gaps())
         self.data = self._models.data
         counted = self.data.values.size * self._models.scaling.encoding.discrete.sizes.any()
-        work = max(
-            self.data.incomplete_cells, counted * (_LOGISTIC_COST if self._models.logistic else 1)
-        )
+        curved = self.data.incomplete_cells * (_CURVE_COST if self._models.additive else 1)
+        work = max(curved, counted * (_LOGISTIC_COST if self._models.logistic else 1))
         count = next(count for most, count in _CHAINS.items() if work <= most)
         tables = CompletedTables(self._models, self.data.gaps, count)
         self.chains = GapChains(problem.scorer.model, tables)
@@ -59,11 +59,8 @@ class Completion:
         return fills, settled
 
     def scorer(self, fills: Fills) -> Scorer:
-        """Of the pooled tables. Their distinct rows are padded, so one compilation serves all."""
-        scorer = self._problem.scorer
-        with float64():
-            score = with_rows(self.score._bind(self.data.completed(fills)), None, scorer.n)
-        return Scorer(dataclasses.replace(scorer.model, score=score), scorer.names)
+        """That of the pooled tables."""
+        return self._problem.on(self.data.completed(fills)).scorer
 
     def for_donors(self, fills: Fills) -> tuple[Scorer, CompletedWeights]:
         """The donors' weights, for their sampler and for the chains.
@@ -83,10 +80,19 @@ class Completion:
         """How many completed tables a result can keep the statistics of."""
         sizes, regimes = self._models.scaling.encoding.discrete.sizes, self.data.regimes.max() + 1
         terms = len(self._models.scaling.encoding.owners) if self._models.prior else 0
+        terms = self._models.additive.basis.width if self._models.additive else terms
         each = 8 * regimes * terms**2
         each += len(self.data.weights) * (4 * len(sizes) + 8 * regimes) * sizes.any()
         each += 16 * len(self.chains.tables.gap_rows)
         return int(np.clip(_IMPUTATION_BYTES // each, _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS))
+
+    def fitted_model(self, imputations: tuple[Imputation, ...]) -> FittedModel:
+        """What a posterior keeps of the problem."""
+        data, first = self._problem.data, imputations[0]
+        assert isinstance(data, Dataset)
+        assert data.gaps is not None
+        given = self._problem.description, data.regimes, first.conjugate, imputations
+        return FittedModel(*given, gap_summary(data.names, data.gaps)).checked(data, first.dags)
 
     def imputation(self, fills: Float[np.ndarray, " gaps"], dags: Draws) -> Imputation:
         """The posterior of some DAGs' parameters, given one completed table."""

@@ -12,7 +12,8 @@ from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
-from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.pooled import Imputation, PooledDraws
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.scores.wishart import WishartScore
@@ -65,7 +66,7 @@ def draw_parameters(
                 f"{names[unknowable.argmax()]!r} is lagged, static or set in every row, so the "
                 "data say nothing of its parents. Take the edges into it out of the DAG."
             )
-        conjugate = score._parameters(dataset, chosen)
+        conjugate = score._parameters(score._usable(dataset), chosen)
     elif isinstance(score, WishartScore) and weights is interventions is None:
         n, prior = len(names), NormalWishart.stack([score._prior(names)])
         conjugate = Conjugate(

@@ -30,6 +30,7 @@ from jaxdag._inference.exact.prior_total import blocks_of, log_prior_total
 from jaxdag._model.knowledge import Edges, Tiers
 from jaxdag._model.priors import EdgePrior, Prior, prior_weights
 from jaxdag._model.scores.base import BaseScore
+from jaxdag._model.scores.shared_slices import bind_score
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces.scorer import MOST_CANDIDATES
 from jaxdag._support.errors import ConvergenceWarning, InputError, as_list, check_choice, warn
@@ -198,7 +199,7 @@ class _Objectives:
         edges = prior_weights(chosen["prior"], self._data.names)[1]
         optional = self._problem.scorer.possible & ~self._problem.scorer.required
         score, tilted = (
-            chosen["score"]._bind(self._data),
+            bind_score(chosen["score"], self._data),
             jnp.where(optional, edges, first.edge_weights),
         )
         return jax.tree.map(

@@ -71,6 +71,7 @@ def find_map(
     problem = prepare(
         data, score, prior, weights, interventions, incomplete, max_parents=max_parents, **knowledge
     )
+    problem.make_room()
     scorer, names, settled = problem.scorer, problem.scorer.names, True
     if problem.has_gaps:
         completion = Completion(problem)

@@ -1,19 +1,15 @@
 """The front door: from a table to a posterior, with the default recipe."""
 
-import math
-
-from jaxtyping import PRNGKeyArray
+import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdag._api.incomplete import IncompleteRun
 from jaxdag._api.problem import Data, Problem, gap_handling, gap_handling_record, prepare, resuming
-from jaxdag._api.sampled import sampled_posterior
+from jaxdag._api.robust import RobustRun, resample_count
+from jaxdag._api.single import posterior_of
 from jaxdag._data.interventions import Interventions
-from jaxdag._inference.engine.chains import sized
-from jaxdag._inference.engine.convergence import MARGIN
-from jaxdag._inference.engine.host import HostDriver
+from jaxdag._graphs.draws import Draws
+from jaxdag._inference.engine.chains import lighter, sized
 from jaxdag._inference.exact.families import is_quick
-from jaxdag._inference.exact.solution import Solution
 from jaxdag._inference.kernels.levels import Levels
 from jaxdag._inference.kernels.order import Order
 from jaxdag._inference.kernels.partition import Partition
@@ -23,19 +19,17 @@ from jaxdag._model.knowledge import Edges, Tiers
 from jaxdag._model.priors import Prior
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.search_space import SearchSpace
-from jaxdag._results.diagnostics import Diagnostics
-from jaxdag._results.exact import Exact
+from jaxdag._results.given_graphs import GraphLike, as_dag
 from jaxdag._results.posterior import Posterior
-from jaxdag._results.scored import ScoredDAG
 from jaxdag._support.archive import Record
 from jaxdag._support.checkpoint import Checkpoint
 from jaxdag._support.clock import Clock
 from jaxdag._support.devices import Devices, Workers
-from jaxdag._support.errors import check_choice, check_positive, warn
+from jaxdag._support.errors import InputError, check_choice, check_count, check_positive, warn
 from jaxdag._support.files import PathLike
-from jaxdag._support.keys import Key, as_generator, as_key
-from jaxdag._support.progress import Progress, progress_bar
-from jaxdag._support.runtime import running_on, to_device
+from jaxdag._support.keys import Key, as_key
+from jaxdag._support.progress import progress_bar
+from jaxdag._support.runtime import running_on
 
 SAMPLERS: dict[str, BaseSampler] = {
     "levels": Levels(),
@@ -45,10 +39,9 @@ SAMPLERS: dict[str, BaseSampler] = {
 }
 METHODS = ("auto", "exact", *SAMPLERS)
 
-_QUICK_NODES = 17
-"""Up to this many variables, exact inference is done sooner than sampling."""
-
-_MOST_EXACT_DRAWS = 10**6
+_QUICK_NODES, _QUICK_RESAMPLED_NODES = 17, 14
+"""Up to this many variables, exact inference is done sooner than sampling. Resamples need fewer
+draws each, and share one compilation."""
 
 
 def fit(
@@ -65,7 +58,10 @@ def fit(
     weights: ArrayLike | None = None,
     interventions: Interventions | None = None,
     incomplete: str = "auto",
+    robust: bool | int = False,
     method: str | BaseSampler = "auto",
+    start: GraphLike | None = None,
+    sweeps: int | None = None,
     tolerance: float = 0.01,
     max_seconds: float = 600.0,
     checkpoint: PathLike | None = None,
@@ -80,9 +76,9 @@ def fit(
             computed before: a `ScoreTable`, or the path of a .jkl file.
         key: A seed or a JAX random key. On one machine the same key gives the same result,
             unless `max_seconds` cuts the run short.
-        score: "bge", "bdeu", "glm", "mixed", "dag_wishart", "bic", "fnml", or a score object.
-            "auto" takes BDeu if every column holds unordered labels or a few different whole
-            numbers, BGe if none holds labels or just two values, and otherwise "glm".
+        score: "bge", "bdeu", "glm", "additive", "mixed", "dag_wishart", "bic", "fnml", or a score
+            object. "auto" takes BDeu if every column holds unordered labels or a few different
+            whole numbers, BGe if none holds labels or just two values, and otherwise "glm".
         prior: "fair" (every number of parents has the same weight), "uniform", or an `EdgePrior`.
         max_parents: The most parents that a variable may have.
         forbidden: Edges to rule out: `(parent, child)` pairs of names, or a boolean matrix.
@@ -96,8 +92,16 @@ def fit(
         incomplete: What happens to rows with missing values. "auto" sums the gaps out, taking them
             to be missing at random. "drop" leaves the rows out, as do "exact", biased samplers,
             and scores with no prior for their parameters.
+        robust: Whether to average the posterior over 16 random halves of the rows, or else how many
+            halves. That guards against a model that does not quite fit. It also keeps the shape of
+            the data from settling a direction alone.
         method: "exact", "levels", "partition", "order", "structure", or a sampler object. "auto"
             takes "exact" where that is quicker, and otherwise "levels". "order" is biased.
+        start: A DAG, or the result of `find_map`, at which a quarter of the chains begin. With
+            `sweeps`, all do and there is no warm-up, as in the papers' comparisons of chains. Such
+            a run never counts as converged.
+        sweeps: Sampling ends after this many sweeps, and not at the tolerance. It is rounded up to
+            whole chunks of 32 or more, and to at least 160. The first fifth is the burn-in.
         tolerance: The largest Monte Carlo standard error of any edge's probability.
         max_seconds: When a sampler stops and returns what there is. It is checked between chunks
             of sweeps, so compiling, scoring and a first few chunks can overrun it. It also bounds
@@ -138,56 +142,62 @@ def fit(
             max_parents=max_parents,
             **knowledge,
         )
+    problem.make_room()
+    resamples = resample_count(robust, problem)
+    chain = _chain_settings(problem, start, sweeps, method, resamples)
     if method == "auto":
-        method = "exact" if is_quick(problem.scorer, _QUICK_NODES) else "levels"
+        quick = is_quick(problem.scorer, _QUICK_RESAMPLED_NODES if resamples else _QUICK_NODES)
+        method = "exact" if quick and not chain else "levels"
     sampler = method if isinstance(method, BaseSampler) else SAMPLERS.get(method)
+    if sampler and resamples and isinstance(method, str):
+        sampler = lighter(sampler)
     sampler = sampler and sized(sampler, problem.scorer.n, workers.device)
     identity = problem.settings(key, method=sampler or method)
-    settings = identity | {"tolerance": tolerance, "max_seconds": float(max_seconds)}
+    settings = identity | chain | ({"robust": resamples} if resamples else {})
+    identity |= {"robust": resamples or None, "start": chain.get("start")}
+    # The sweeps themselves are left out, so that a checkpoint can be extended with more.
+    identity["shared_start"] = (start is not None and sweeps is not None) or None
+    settings |= {"tolerance": tolerance, "max_seconds": float(max_seconds)}
     store = Checkpoint(checkpoint, identity | gap_handling_record(incomplete), workers)
     workers.check_same(tolerance, "their tolerance")
     with progress_bar(progress) as report, clock, running_on(workers.device):
-        shared = workers, clock, store, report
-        if problem.has_gaps:
-            posterior = IncompleteRun(problem, sampler, key, settings, *shared).posterior()
-        elif sampler is None:
-            return _solve(problem, key, settings, clock, report)
-        else:
-            run = HostDriver(sampler, problem.scorer, key, tolerance, *shared).run()
-            posterior = sampled_posterior(
-                problem, sampler, run, settings, clock.seconds, clock.interrupted
-            )
+        given = problem, sampler, key, settings, workers, clock, store, report
+        posterior = RobustRun(*given).posterior() if resamples else posterior_of(*given)
     for warning in posterior.diagnostics._warnings():
         warn(warning)
     return posterior
 
 
-def _solve(
-    problem: Problem, key: PRNGKeyArray, settings: Record, clock: Clock, report: Progress
-) -> Posterior:
-    names, solution = problem.scorer.names, Solution(problem.scorer)
-    tolerance = settings["tolerance"]
-    report("summing over all DAGs", 0.1)
-    log_evidence = solution.log_evidence()
-    report("weighing the parent sets", 0.4)
-    dag, log_score = solution.optimum()
-    exact = Exact(
-        edges=solution.edges(),
-        ancestors=solution.ancestors(),
-        parent_sets=Exact.likely(solution.parent_sets),
-        best=ScoredDAG(names=names, adjacency=to_device(dag), log_score=log_score),
-        log_evidence=log_evidence,
-    )
-    report("drawing DAGs", 0.8)
-    count = math.ceil(min(0.5 / (MARGIN * tolerance), _MOST_EXACT_DRAWS**0.5) ** 2)
-    codes = solution.draw(count, as_generator(key, "exact"))
-    draws = solution.tables.codebook.decode(codes)
-    return Posterior(
-        _draws=draws,
-        _log_scores=solution.tables.log_scores(codes),
-        _diagnostics=Diagnostics._of_exact(names, tolerance, clock.seconds),
-        _chains=1,
-        _model=problem.fitted_model(draws),
-        _settings=settings,
-        _exact=exact,
-    )
+def _chain_settings(
+    problem: Problem,
+    start: GraphLike | None,
+    sweeps: int | None,
+    method: str | BaseSampler,
+    resamples: int,
+) -> Record:
+    """Those of `start` and `sweeps` that are given, once they are checked."""
+    chain: Record = {}
+    if sweeps is not None:
+        check_count("sweeps", sweeps, least=1)
+        chain["sweeps"] = int(sweeps)
+    if start is not None:
+        chain["start"] = dag = as_dag(start, "start", problem.scorer.names)
+        if len(dag) != problem.scorer.n:
+            raise InputError(
+                f"start has {len(dag)} variables and the data {problem.scorer.n}. "
+                "Give the same ones."
+            )
+        if problem.scorer.of_dags(Draws.of(dag[None]))[0] == -np.inf:
+            raise InputError(
+                "start is a DAG that the knowledge, max_parents or the space rules out. "
+                "Give one that they allow, such as the result of find_map."
+            )
+    cures = {
+        'Give a sampler as the method, and not "exact"': method == "exact",
+        "Leave out robust": resamples,
+        'The table has gaps, so add incomplete="drop"': problem.has_gaps,
+    }
+    for cure, applies in cures.items():
+        if chain and applies:
+            raise InputError(f"start and sweeps are for the chains of one sampler. {cure}.")
+    return chain

@@ -18,6 +18,7 @@ from jaxdag._model.knowledge import Edges, Tiers, against_tiers, resolve_knowled
 from jaxdag._results.ancestral_result import AncestralResult
 from jaxdag._results.mixed_graph import MixedLike, as_marks
 from jaxdag._support.clock import Clock
+from jaxdag._support.compiling import make_room_for
 from jaxdag._support.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -53,9 +54,10 @@ def fit_ancestral(
 
     Args:
         data: As in `fit`.
-        key: A seed or a JAX random key, for the "dag" start and the resamples.
+        key: A seed or a JAX random key, for the restarts and the resamples.
         method: "search_score" is the paper's: MIIC's graph, improved by node and edge scores.
-            "miic" stops before those. "auto" also tries the "dag" start, and adds weak links.
+            "miic" stops before those. "auto" also tries the "dag" start. It then searches on by the
+            score of the whole graph if the model is Gaussian, and otherwise adds weak links.
         start: In place of the method's own: "miic", "dag", a graph or a `Posterior`, or a list of
             these, whose best result is kept.
         model: "categorical", "gaussian", or "auto", which takes the second for measurements.
@@ -81,13 +83,19 @@ def fit_ancestral(
     names, sample = dataset.names, as_sample(rows, model, bins, keep_codes=method != "auto")
     if bootstrap:
         dataset.check_rows("Resampling")
+    make_room_for(dataset.values)
     constant = dataset.constant()
     impossible = {
         "touch a constant": constant | constant[:, None],
         "point to the past": against_tiers(data.tiers if isinstance(data, Lagged) else None, names),
     }
     knowledge = resolve_knowledge(
-        names, impossible, np.zeros((len(names),) * 2), forbidden=forbidden, tiers=tiers
+        names,
+        impossible,
+        np.zeros((len(names),) * 2),
+        forbidden=forbidden,
+        tiers=tiers,
+        left_out=dataset.left_out,
     )
     starts = _as_starts(start, method, names)
     search = Search(starts, method, knowledge.forbidden, names, sample.canonical_order(names))
@@ -97,7 +105,7 @@ def fit_ancestral(
         warn(DataWarning(message))
     with progress_bar(progress) as report, Clock(math.inf) as clock:
         report("searching", 0)
-        best, resamples = search(sample, rng), []
+        best, resamples = search(sample, rng, explained=True), []
         clock.has_result = True
         for done in range(bootstrap):
             if clock.should_stop():

@@ -5,47 +5,31 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxdag._api.completion import Completion
-from jaxdag._api.problem import Problem
-from jaxdag._data.dataset import Dataset
-from jaxdag._data.gap_messages import gap_summary
+from jaxdag._api.composite import CompositeRun
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.gaps.augmentation import Accuracy, Augmentation
 from jaxdag._inference.gaps.donors import exact_donors, sampled_donors
 from jaxdag._inference.gaps.weights import CompletedWeights
-from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.fitted_model import FittedModel
 from jaxdag._results.posterior import Posterior
 from jaxdag._support.archive import Record
 from jaxdag._support.blas import one_blas_thread
-from jaxdag._support.checkpoint import Checkpoint
-from jaxdag._support.clock import Clock
-from jaxdag._support.devices import Workers
-from jaxdag._support.progress import Progress
 
 _EM_SHARE, _DONOR_SHARE = 0.3, 0.65
 """The shares of the time by which the first two stages end."""
 
 
 @dataclasses.dataclass
-class IncompleteRun:
+class IncompleteRun(CompositeRun):
     """Structural EM, then the posterior of its table as donors, and then the chains.
 
     Attributes:
         sampler: The donors' sampler, or `None` if they are exact.
     """
 
-    problem: Problem
-    sampler: BaseSampler | None
-    key: PRNGKeyArray
-    settings: Record
-    workers: Workers
-    clock: Clock
-    checkpoint: Checkpoint
-    report: Progress
     max_sweeps: float = np.inf
 
     def posterior(self) -> Posterior:
@@ -121,13 +105,12 @@ class IncompleteRun:
         )
 
     def _model(self, sampling: Augmentation) -> FittedModel:
-        history, data = sampling.history, self.problem.data
-        assert isinstance(data, Dataset)
-        assert data.gaps is not None
+        history = sampling.history
+        if not self.problem.keeps_parameters:
+            return FittedModel(self.problem.description, self._completion.data.regimes, None)
         imputations = tuple(
             self._completion.imputation(fills[chain], history.draws(dags[:, chain]))
             for _, fills, dags in history.counted_snapshots()
             for chain in range(min(len(fills), sampling.imputations))
         )
-        first, note = imputations[0].conjugate, gap_summary(data.names, data.gaps)
-        return FittedModel(self.problem.description, data.regimes, first, imputations, note)
+        return self._completion.fitted_model(imputations)

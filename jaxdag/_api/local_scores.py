@@ -16,6 +16,7 @@ from jaxdag._model.knowledge import Edges, Tiers
 from jaxdag._model.priors import Prior
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.scores.jkl import write_block
+from jaxdag._model.scores.shared_slices import bind_score
 from jaxdag._model.search_space import SearchSpace
 from jaxdag._model.weights import as_score
 from jaxdag._spaces.scorer import MOST_CANDIDATES
@@ -45,7 +46,7 @@ def local_score(
     if child in base:
         raise InputError(f"{node!r} cannot be its own parent. Leave it out of parents.")
     with float64():
-        local = as_score(score, dataset)._bind(dataset)
+        local = bind_score(as_score(score, dataset), dataset)
         return float(local.families(np.array([child]), pad([base], 8 * (len(base) // 8 + 1)))[0])
 
 

@@ -15,17 +15,21 @@ from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
 from jaxdag._graphs.matrices import parent_tuples
+from jaxdag._inference.engine.rounds import FEW_NODES
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._model.priors import Prior
 from jaxdag._model.scores.base import BaseScore
+from jaxdag._model.scores.cells import with_rows
 from jaxdag._model.scores.glm import GLM
 from jaxdag._model.scores.jkl import read_jkl
 from jaxdag._model.scores.listed import ListedScore, ScoreTable
+from jaxdag._model.scores.shared_slices import bind_score
 from jaxdag._model.weights import as_score, build_weights, combine
 from jaxdag._results.fitted_model import FittedModel
 from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._support.archive import Record
 from jaxdag._support.checkpoint import stored_identity
+from jaxdag._support.compiling import make_room_for
 from jaxdag._support.errors import DataWarning, InputError, check_choice, listed, warn
 from jaxdag._support.files import PathLike
 from jaxdag._support.installation import check_installation
@@ -53,6 +57,7 @@ class Problem:
     data: Dataset | ScoreTable
     prior: str | Prior
     score: BaseScore | None = None
+    keeps_parameters: bool = True
 
     @property
     def has_gaps(self) -> bool:
@@ -61,10 +66,25 @@ class Problem:
 
     def fitted_model(self, dags: Draws) -> FittedModel:
         """What a posterior with these draws keeps of the problem."""
-        if not (isinstance(self.data, Dataset) and self.score):
+        if not (isinstance(self.data, Dataset) and self.score and self.keeps_parameters):
             return FittedModel(self.description, np.zeros(self.scorer.n, np.int32), None)
         parameters = self.score._parameters(self.data, dags)
-        return FittedModel(self.description, self.data.regimes, parameters)
+        return FittedModel(self.description, self.data.regimes, parameters).checked(self.data, dags)
+
+    def make_room(self) -> None:
+        """Bound the memory of compiled programs, before those for this problem are made."""
+        make_room_for(self.scorer.model, weight=3 if self.scorer.n > FEW_NODES else 1)
+
+    def on(self, data: Dataset) -> "Problem":
+        """The same prior and knowledge, for other rows. It keeps no parameters.
+
+        Distinct rows are padded, so one compilation serves all such problems.
+        """
+        assert self.score
+        with float64():
+            local = with_rows(bind_score(self.score, data), None, self.scorer.n)
+        scorer = Scorer(dataclasses.replace(self.scorer.model, score=local), self.scorer.names)
+        return dataclasses.replace(self, scorer=scorer, data=data, keeps_parameters=False)
 
     def settings(self, key: Key, **method: Any) -> Record:
         """All that decides a result. Knowledge is resolved: `forbidden` includes the tiers."""
@@ -155,12 +175,13 @@ def _from_table(
     dataset: Dataset, score: str | BaseScore, prior: str | Prior, knowledge: dict[str, Any]
 ) -> Problem:
     score = as_score(score, dataset)
+    dataset = score._usable(dataset)
     with float64():
         scorer = Scorer(build_weights(dataset, score, prior, **knowledge), dataset.names)
     warn_of_constants(dataset)
     if dataset.gaps is None and (warning := score._warning(dataset)):
         warn(DataWarning(warning))
-    rows, columns = dataset.values.shape
+    rows, columns = np.count_nonzero(dataset.weights), len(dataset.names)
     if dataset.covariance:
         rows = round(dataset.weights.sum())
     kind = type(score).__name__.removesuffix("Score")
@@ -171,6 +192,8 @@ def _from_table(
         description += f", {inputs} of them given"
     if experimental := dataset.intervened[:, ~dataset.inputs()].any(axis=1).sum():
         description += f", with interventions in {experimental:,} rows"
+    if dataset.first_slices:
+        description += f", and on {dataset.first_slices.rows.sum():,} first slices"
     return Problem(scorer, description, dataset, prior, score)
 
 

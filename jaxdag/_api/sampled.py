@@ -37,6 +37,7 @@ def sampled_posterior(
         interrupted=interrupted,
         unexplored=bool(run.unexplored),
         large_sets=bool(run.large_sets),
+        shared_start=bool(run.plain),
         best_known_score=float(max(run.best_known, log_scores.max())),
         best_drawn_score=float(log_scores.max()),
     )

@@ -49,6 +49,7 @@ def digest(data: Dataset | ScoreTable) -> str:
         kinds = [kind.replace("ordinal", "labelled") for kind in data.kinds]
         parts = *data.values.T, data.weights, np.packbits(data.intervened), np.array(kinds)
         parts = parts if data.gaps is None else (*parts, np.packbits(data.gaps))
+        parts = (*parts, *(data.first_slices or ()))
     digest = hashlib.sha256(repr(data.names).encode())
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes())

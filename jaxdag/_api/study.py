@@ -1,6 +1,5 @@
 """Many data sets of one shape, each compared with its true DAG."""
 
-import dataclasses
 import hashlib
 import itertools
 import math
@@ -13,11 +12,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxdag._api.batches import Batches, OneAtATime, compiles
+from jaxdag._api.batches import Batches, OneAtATime, is_batched
 from jaxdag._api.fit import SAMPLERS
 from jaxdag._api.problem import Data, Problem, gap_handling, gap_handling_record, prepare, resuming
 from jaxdag._api.settings import digest
 from jaxdag._data.interventions import Interventions
+from jaxdag._inference.engine.chains import lighter
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._model.knowledge import Edges, Tiers
 from jaxdag._model.priors import Prior
@@ -97,7 +97,7 @@ def study(
     check_count("max_sweeps", max_sweeps, least=0)
     if not isinstance(method, BaseSampler):
         check_choice("method", method, SAMPLERS)
-        method = dataclasses.replace(SAMPLERS[method], groups=8, temperatures=4)
+        method = lighter(SAMPLERS[method])
     knowledge = {
         "max_parents": max_parents,
         "forbidden": forbidden,
@@ -111,7 +111,8 @@ def study(
         raise InputError("cases is empty. Give pairs of data and their true DAGs.")
     workers = Workers.of(devices)
     given = method, float(tolerance), max_sweeps, workers
-    batches = Batches(first.problem, *given) if compiles(first.problem) else OneAtATime(*given)
+    together = is_batched(first.problem, workers.device)
+    batches = Batches(first.problem, *given) if together else OneAtATime(*given)
     identity = first.problem.settings(key, by=by, **batches.settings)
     store = Checkpoint(checkpoint, identity | gap_handling_record(incomplete), workers)
     state = store.state or {"rows": [], "cases": []}

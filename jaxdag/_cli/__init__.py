@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from jaxdag._cli import ancestral, effects, fit, search, tables
 from jaxdag._cli.cache import use_cache
 from jaxdag._cli.common import BAD_INPUT, EXIT_CODES, FAILED, INTERRUPTED, examples
+from jaxdag._starting import started
 from jaxdag._support.errors import DataWarning, InputError, suggest
 
 _COMMANDS = {
@@ -31,6 +32,7 @@ _COMMANDS = {
 def program() -> NoReturn:
     """Run the command in a process of its own, where it is free to configure JAX."""
     use_cache()
+    started()
     sys.exit(main())
 
 

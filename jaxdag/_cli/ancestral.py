@@ -17,9 +17,11 @@ from jaxdag._results.export.sheets import as_csv, as_text
 _FILES = SAVED, "edges.csv", "marks.csv", "summary.txt", "graph.dot"
 
 _LEGEND = """\
-a --> b  a is likely a cause of b, perhaps through hidden variables
+a --> b  a is a cause of b, perhaps through hidden variables
 a <-> b  neither causes the other: something hidden drives both
-a --- b  the direction is open"""
+a o-> b  b is no cause of a: a causes b, or something hidden drives both
+a o-o b  any of these
+edges.csv and marks.csv hold the search's best guess at each circle."""
 
 
 def define_ancestral(command: argparse.ArgumentParser) -> None:
@@ -46,7 +48,7 @@ def _run(flags: Learning, options: argparse.Namespace) -> int:
     texts = {
         "edges.csv": as_csv(graph.edges(), ["source", "target"]),
         "marks.csv": pd.DataFrame(np.asarray(graph.marks), names, names).to_csv(),
-        "graph.dot": graph.to_dot(),
+        "graph.dot": graph._shown.to_dot(),
     }
     destination.write(graph, texts, report)
     return INTERRUPTED if len(graph._resamples) < graph.settings["bootstrap"] else 0

@@ -25,6 +25,7 @@ def define_fit(command: argparse.ArgumentParser) -> None:
     command.epilog = f"{usual}\n\n{EXIT_CODES}"
     add_destination(command)
     flags = Learning(command, fit)
+    flags.add("--robust", "average over random halves of the rows", action="store_true")
     flags.section("the run")
     flags.add("--method", "exact inference, or a sampler", choices=list(METHODS))
     flags.add("--tolerance", "the largest standard error of an edge", type=float, metavar="E")

@@ -16,7 +16,7 @@ class Reader:
     """The argument `file`, and the flags that overrule the reader."""
 
     def __init__(self, command: argparse.ArgumentParser) -> None:
-        text = "a table: CSV or other text, a workbook or Parquet; - for standard input"
+        text = "a table: CSV, a workbook, Parquet, Stata, SPSS, R and more; - for standard input"
         command.add_argument("file", metavar="FILE", help=text)
         self._flags = flags = Keywords(command, read_table)
         texts = NAMES | {"metavar": "TEXT"}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxdag._data.columns import LevelLabels, aligned, as_names
 from jaxdag._data.covariance import pseudo_rows
 from jaxdag._data.encoding import Encoding
+from jaxdag._data.first_slices import FirstSlices
 from jaxdag._data.interventions import Interventions, Mask, regimes_of, with_mask
 from jaxdag._data.kinds import Kind
 from jaxdag._data.models import ColumnTypes, Flags
@@ -27,6 +28,9 @@ MOST_LEVELS = 1000
 
 _LEAST_NATURAL_ROWS = 5
 
+_MOST_COUNTED_ROWS, _MOST_CONTINUOUS_ROWS = 1e12, 1e14
+"""With so many, rounding moves a log score by about 0.01."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
@@ -40,6 +44,9 @@ class Dataset:
 
     Where there are `gaps`, the values in them were not observed. They have no say in the units of
     the priors, so every way of filling the gaps has the same model.
+
+    The columns that were `left_out` of the table may still be named in background knowledge. The
+    user has named the `measured` ones as continuous. Any `first_slices` share the DAG.
     """
 
     names: tuple[str, ...]
@@ -51,6 +58,9 @@ class Dataset:
     covariance: DataTable | None = None
     declared: Mapping[int, LevelLabels] = dataclasses.field(default_factory=dict)
     gaps: Mask | None = None
+    left_out: frozenset[str] = frozenset()
+    measured: frozenset[str] = frozenset()
+    first_slices: FirstSlices | None = None
 
     def check_rows(self, user: str) -> None:
         """Refuse rows that only stand in for a covariance. `user` names what needs real ones."""
@@ -97,7 +107,20 @@ class Dataset:
     def with_unit_gaps(self) -> "Dataset":
         """A weight counts rows, and each of those has its own gaps. So they are repeated."""
         assert self.gaps is not None
-        return self._repeated(np.where(self.gaps.any(axis=1), np.ceil(self.weights), 1).astype(int))
+        counts = np.where(self.gaps.any(axis=1), np.ceil(self.weights), 1)
+        return self._repeated(counts.clip(1).astype(int))
+
+    def halves(self, rng: np.random.Generator) -> tuple["Dataset", "Dataset"]:
+        """A random split of the rows, by their weights. Both halves keep all levels."""
+        whole, fractions = np.divmod(self.weights, 1)
+        single, first = whole == 1, rng.binomial(whole.astype(np.int64), 0.5)
+        first[single] = rng.permutation(single.sum()) % 2
+        weights = first + fractions * rng.integers(2, size=len(whole))
+        return self.weighted(weights), self.weighted(self.weights - weights)
+
+    def weighted(self, weights: Weights) -> "Dataset":
+        """The same rows, with other weights."""
+        return dataclasses.replace(self, weights=weights)
 
     def completed(self, fills: Float[np.ndarray, "copies gaps"]) -> "Dataset":
         """With a copy of each incomplete row for each row of `fills`, which go column by column."""
@@ -262,10 +285,12 @@ def as_dataset(
     Gaps that are kept hold observed values of their column, as stand-ins.
     """
     table, mask = with_mask(data, interventions)
+    opening = data._opening if isinstance(data, Lagged) else None
+    keep_gaps &= opening is None
     if table.sample_size is not None and weights is None:
         return _of_covariance(table)
     frame = numbered(rows_of(table, "Weighting"))
-    row_weights = _check_weights(weights, table.data.index)
+    row_weights = checked_weights(weights, table.data.index)
     if not (kept := row_weights > 0).all():
         frame, mask, row_weights = frame.loc[kept], mask[kept], row_weights[kept]
     survey = Survey(frame, table._continuous, table._named, keep_gaps, mask & ~mask.all(axis=0))
@@ -285,7 +310,24 @@ def as_dataset(
         if found.labels and found.declared == "ordinal"
     }
     fields = tuple(variables), kinds, labels, np.stack(columns).T, row_weights[rows], mask
-    return Dataset(*fields, declared=declared, gaps=gaps if gaps.any() else None)
+    left_out = table._dropped | (survey.columns.keys() - variables.keys())
+    _check_total(row_weights[rows], all(kind == "continuous" for kind in kinds))
+    dataset = Dataset(
+        *fields, None, declared, gaps if gaps.any() else None, left_out, table._continuous
+    )
+    if isinstance(data, Lagged) and opening is not None:
+        first = FirstSlices.of(data.tiers, dataset.names, opening[kept][rows])
+        return dataclasses.replace(dataset, first_slices=first)
+    return dataset
+
+
+def _check_total(weights: Weights, continuous: bool) -> None:
+    most = _MOST_CONTINUOUS_ROWS if continuous else _MOST_COUNTED_ROWS
+    if not (weights / most).sum() <= 1:
+        raise InputError(
+            f"The weights count as over {most:g} rows, and the scores of so many would be lost to "
+            "rounding. Scale them so that they sum to the sample size."
+        )
 
 
 def _filled_in_place(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
@@ -306,7 +348,8 @@ def _of_covariance(table: DataTable) -> Dataset:
     return Dataset(names, kinds, (None,) * len(names), values, weights, mask, table)
 
 
-def _check_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarray, " rows"]:
+def checked_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarray, " rows"]:
+    """A user's weights, for the rows with that index."""
     rows = len(index)
     if weights is None:
         return np.ones(rows)
@@ -319,7 +362,7 @@ def _check_weights(weights: ArrayLike | None, index: pd.Index) -> Float[np.ndarr
         raise InputError(f"weights has shape {array.shape}. Give one for each of the {rows} rows.")
     if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
         raise InputError("weights must be finite, not negative, and not all zero.")
-    if rows > 1 and array.sum() < 1.5:
+    if rows > 1 and array.max() < 2 and array.sum() < 1.5:
         raise InputError(
             f"weights count observations, but they sum to {array.sum():.3g}. "
             "Scale them so that they sum to the sample size."

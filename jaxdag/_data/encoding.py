@@ -157,6 +157,15 @@ class Encoding:
         codes: dict[Hashable, int] = {_folded(level): code for code, level in enumerate(levels)}
         codes |= {key: code for code, level in enumerate(levels) for key in (str(level), level)}
         inverse, distinct = pd.factorize(cells.astype(object), use_na_sentinel=False)
+        spelt = _by_number(levels)
+        for cell in (x for x in distinct if not isinstance(x, str) and x in spelt):
+            if len(same := spelt[cell]) > 1:
+                raise InputError(
+                    f"The number {cell} could be the level {levels[same[0]]!r} or "
+                    f"{levels[same[1]]!r} of {name!r}. Give it as text, or read its file with the "
+                    "column as categorical."
+                )
+            codes[cell] = same[0]
         matches = [codes.get(x, codes.get(str(x), codes.get(_folded(x), -1))) for x in distinct]
         encoded = np.array(matches, np.float64)
         if len(bad := distinct[encoded < 0].tolist()):
@@ -212,10 +221,10 @@ class Encoding:
     def decode(self, values: Float[np.ndarray, "rows n"]) -> pd.DataFrame:
         """A table with the user's names and levels, from encoded values."""
         return pd.DataFrame(
-            {name: self._decoded(v, values[:, v]) for v, name in enumerate(self.names)}
+            {name: self.decoded(v, values[:, v]) for v, name in enumerate(self.names)}
         )
 
-    def _decoded(self, node: int, values: Float[np.ndarray, " rows"]) -> Any:
+    def decoded(self, node: int, values: Float[np.ndarray, " rows"]) -> Any:
         """Numbers and booleans as they are, and other levels as a categorical."""
         if (levels := self.discrete.levels[node]) is None:
             return values
@@ -225,6 +234,16 @@ class Encoding:
         if labels.dtype.kind in "biuf":
             return labels[codes]
         return pd.Categorical.from_codes(codes, labels, ordered=node in self.ordinal)
+
+
+def _by_number(levels: LevelLabels) -> dict[float, list[int]]:
+    """The places of the levels that are texts, under the number that each spells."""
+    found: dict[float, list[int]] = {}
+    for code, level in enumerate(levels):
+        with contextlib.suppress(ValueError):
+            if isinstance(level, str):
+                found.setdefault(float(level), []).append(code)
+    return found
 
 
 def _folded(level: Hashable) -> tuple[str]:

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float
 
 from jaxdag._data.columns import LevelLabels
 from jaxdag._data.reading.options import option
+from jaxdag._data.wild import missing_codes, wild_values
+from jaxdag._support.errors import listed
 
 MOST_CODED_LEVELS = 20
 """A column of whole numbers is a measurement if it has more distinct values than this,
@@ -27,11 +29,15 @@ _LEAST_DISTINCT = 10
 
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?u?u?id|id[\W_].*|index|unnamed: 0)|.*[a-z]I[Dd]")
 
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = (
+    "(?:jan(?:uary?)?|feb(?:ruary?)?|mar(?:ch)?|apr(?:il)?|may|jun[ei]?|jul[yi]?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?"
 _DAY = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:19|20)\d\d[-/][01]\d"
     rf"|(?:\d{{1,2}}[-. ]*)?{_MONTH}[-.,\d ]*\d\d"
+    r"|\d{1,2}[-. ]+[^\W\d_]{3,10}[-., ]+(?:19|20)\d\d"
 )
 _DATE = rf"(?i)(?:{_DAY})(?:(?:t|,? ){_TIME})?|{_TIME}"
 
@@ -95,7 +101,26 @@ def read_column(name: str, column: pd.Series, continuous: bool, named: bool) -> 
         return Column(values, (False, True), "coded")
     if named and _identifies(name, values[present]):
         return _left_out(name, present, "identifier", "looks like an identifier", "continuous")
-    return Column(values)
+    return Column(values, remark=_suspicion(name, column.index, values))
+
+
+def _suspicion(name: str, rows: pd.Index, values: Numbers) -> str | None:
+    """A warning of numbers that are unlikely to be measurements, since a few can decide a graph."""
+    if len(codes := missing_codes(values)):
+        found = [int(code) if code % 1 == 0 else code for code in codes.tolist()]
+        return (
+            f"Column {name!r} holds {listed(map(str, found))} in {np.isin(values, codes).sum():,} "
+            "of its rows, far from its other values. If that stands for a missing value, use "
+            f"{option('missing', found)}. If it is real, name the column as continuous."
+        )
+    if len(wild := np.flatnonzero(wild_values(values))):
+        return (
+            f"Column {name!r} holds {values[wild[0]]:g} in row {rows[wild[0]]}, far beyond all its "
+            f"other values{f', and {len(wild) - 1:,} more like it' * (len(wild) > 1)}. So few can "
+            "decide the graph. Correct any errors, or give them to read_table as missing. If they "
+            "are real, name the column as continuous."
+        )
+    return None
 
 
 def _with_text(

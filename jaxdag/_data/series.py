@@ -29,6 +29,8 @@ class Lagged:
     data: pd.DataFrame
     tiers: tuple[tuple[str, ...], ...]
     _continuous: frozenset[str] = frozenset()
+    _opening: Bool[np.ndarray, " rows"] | None = None
+    """The transitions that begin a series, if its first slice shares their structure."""
 
     @property
     def _table(self) -> DataTable:
@@ -49,6 +51,7 @@ def lagged(
     unit: Hashable | None = None,
     time: Hashable | None = None,
     slices: int | None = None,
+    shared: bool = False,
 ) -> Lagged:
     """Put each variable's earlier values beside it, to learn a dynamic network's transition model.
 
@@ -60,6 +63,8 @@ def lagged(
         time: The column of numbers or dates that orders the rows. By default they are in order.
         slices: For a table with one row for each unit: its columns, other than the static ones and
             `unit`, are this many blocks of the same variables, earliest first.
+        shared: Whether the first slice of each series has the same edges within it as later ones,
+            with parameters of its own. It is then evidence for those edges too.
 
     Warns:
         DataWarning: If `time` has gaps. No transition spans one.
@@ -82,15 +87,18 @@ def lagged(
             pd.factorize(frame[keys["unit"]])[0] if "unit" in keys else np.zeros(len(frame), int)
         )
         order, follows = _in_order(units, frame[keys["time"]] if "time" in keys else None)
-        frame = frame.iloc[order]
+        frame, begins = frame.iloc[order], np.diff(units[order], prepend=-1) != 0
     elif "time" in keys:
         raise InputError("slices and time describe different layouts. Give one of them.")
     else:
         frame, moving = _stacked(frame, fixed, moving, slices)
         follows = np.arange(len(frame)) % slices > 0
+        begins = ~follows
 
     rows = np.arange(len(frame))
     rows = rows[rows - np.maximum.accumulate(np.where(follows, 0, rows)) >= lags]
+    if shared and "unit" not in keys and slices is None:
+        raise InputError("shared needs the first slices of many series. Give unit or slices.")
     if not len(rows):
         raise InputError(f"No series has {lags + 1} steps in a row. Give fewer lags, or more rows.")
     tiers = {lag: [f"{name}[t-{lag}]" for name in moving] for lag in range(lags, 0, -1)}
@@ -103,6 +111,7 @@ def lagged(
         _continuous=read._continuous.union(
             f"{name}[t-{lag}]" for name in read._continuous for lag in tiers
         ),
+        _opening=begins[rows - lags] if shared else None,
     )
 
 

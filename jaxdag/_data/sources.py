@@ -34,8 +34,14 @@ def content_of(data: Source, options: Options) -> Content:
 
 def is_array(data: object) -> bool:
     """Whether the data are a plain array or list, whose columns have no names."""
-    return isinstance(data, list | tuple) or (
-        hasattr(data, "dtype") and not getattr(data.dtype, "names", None)
+    if isinstance(data, list | tuple):
+        return not _is_records(data)
+    return hasattr(data, "dtype") and not getattr(data.dtype, "names", None)
+
+
+def _is_records(data: object) -> bool:
+    return (
+        isinstance(data, list | tuple) and bool(data) and all(isinstance(x, Mapping) for x in data)
     )
 
 
@@ -43,6 +49,8 @@ def _from_memory(data: Any) -> pd.DataFrame:
     try:
         if isinstance(data, Mapping):
             return pd.DataFrame({name: _on_host(column) for name, column in data.items()})
+        if _is_records(data):
+            return pd.DataFrame(list(data))
         array = np.asanyarray(data)
     except ValueError:
         raise InputError(
@@ -62,5 +70,5 @@ def _from_memory(data: Any) -> pd.DataFrame:
 
 def _on_host(column: Any) -> Any:
     """A column for pandas. Types that it knows pass as they are, keeping dtype, index and gaps."""
-    known = list | np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
+    known = list | dict | np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
     return column if isinstance(column, known) else np.asarray(column)

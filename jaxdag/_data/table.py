@@ -39,6 +39,7 @@ class DataTable(Reported):
     _means: Vector | None = None
     _continuous: frozenset[str] = frozenset()
     _named: bool = True
+    _dropped: frozenset[str] = frozenset()
 
     def columns(self) -> pd.DataFrame:
         """Each column's `name`, `kind`, `missing` and `distinct` counts, and summary values."""
@@ -108,7 +109,7 @@ def read_table(
 
     Args:
         source: A pandas or polars frame, a dict of columns, an array of rows, or a file: delimited
-            text, which may be compressed, a workbook, or Parquet.
+            text, a workbook, Parquet, Feather, JSON, or one of Stata, SPSS, SAS or R.
         columns: The columns to keep, in this order. By default all.
         drop: Columns to leave out.
         categorical: Columns whose values are levels, however many and of whatever type.
@@ -124,26 +125,30 @@ def read_table(
         header: Whether the first row of the table names the columns.
         skip_rows: How many lines come before the table.
         skip_footer: How many come after it, less any empty ones at the very end.
-        sheet: A workbook's sheet, by name or by its place from 0.
+        sheet: A workbook's sheet or an R workspace's table, by name or by its place from 0.
 
     Raises:
         InputError: If it is no table, or can be read in two ways.
     """
     gaps = set(MISSING).union(map(str, as_list(missing))) - set(map(str, as_list(not_missing)))
-    options = Options(
-        encoding, separator, decimal, header, skip_rows, skip_footer, sheet, tuple(sorted(gaps))
-    )
-    _check(options)
+    given = {"categorical": categorical, "continuous": continuous, "ordinal": ordinal}
+    roles = {role: tuple(map(str, as_list(names))) for role, names in given.items()}
+    layout = encoding, separator, decimal, header, skip_rows, skip_footer, sheet
+    _check(options := Options(*layout, tuple(sorted(gaps)), *roles.values()))
     content = content_of(source, options)
     if content.sample_size is not None:
+        if roles["categorical"] or roles["ordinal"]:
+            raise InputError(
+                "This file is a covariance matrix, so all its variables are continuous. Name none "
+                "as categorical or ordinal."
+            )
         return _covariance(content.frame, content.sample_size, None, columns, drop)
     names = as_names(content.frame)
     frame = content.frame.set_axis(list(names), axis="columns")
     if (kept := _chosen(names, columns, drop)) != list(range(len(names))):
         frame = frame.iloc[:, kept]
-    roles = {"categorical": categorical, "continuous": continuous, "ordinal": ordinal}
     named = {
-        role: [names[v] for v in indices_of(given, names, role)] for role, given in roles.items()
+        role: [names[v] for v in indices_of(some, names, role)] for role, some in roles.items()
     }
     for first, second in itertools.combinations(named, 2):
         if both := [repr(name) for name in named[first] if name in named[second]]:
@@ -162,7 +167,12 @@ def read_table(
         frame = frame.assign(**recast)
     if recast := {v: as_ordinal(v, frame[v], orders.get(v)) for v in ordered if v in frame}:
         frame = frame.assign(**recast)
-    return DataTable(data=frame, _continuous=frozenset(measured), _named=not is_array(source))
+    return DataTable(
+        data=frame,
+        _continuous=frozenset(measured),
+        _named=not is_array(source),
+        _dropped=frozenset(names) - set(frame.columns),
+    )
 
 
 def read_covariance(

@@ -29,6 +29,11 @@ def tidy(
     frame: pd.DataFrame, options: Options, decimal: str | None, labels: Collection[Hashable] = ()
 ) -> pd.DataFrame:
     """Tidy every column. The text in those named as `labels` is not read as numbers."""
+    # A nullable float can hold NaN beside its own mark of a missing value.
+    if nullable := [
+        v for v, x in frame.dtypes.items() if x.kind == "f" and not isinstance(x, np.dtype)
+    ]:
+        frame = frame.astype(dict.fromkeys(nullable, np.float64))
     texts = {name: _Texts(col, options.missing) for name, col in frame.items() if _is_text(col)}
     spelt = (text.replace(",", ".") if decimal == "," else text for text in options.missing)
     codes = [float(code) for code in spelt if _is_code(code)]
@@ -41,7 +46,10 @@ def tidy(
         mark = options.decimal or marks[name] or decimal
         if not mark and name not in labels:
             numbers.refuse_ambiguous(str(name), column.cells, ",")
-        frame[name] = column.tidied(str(name), None if name in labels else mark or ".")
+        is_text = name in labels or (
+            name not in options.continuous and numbers.are_items(column.cells)
+        )
+        frame[name] = column.tidied(str(name), None if is_text else mark or ".")
     return frame.mask(frame.isin(codes)) if codes else frame
 
 

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import ParentLists, Relation, ancestry, compacted
+from jaxdag._support.archive import Record, check_shapes
 from jaxdag._support.compiling import compiled
 from jaxdag._support.runtime import namespace, on_device, parallel_map
 
@@ -42,6 +43,18 @@ class Draws:
         """From `[draw, parent, child]` matrices."""
         nodes = np.arange(dags.shape[1], dtype=np.int32)
         return cls._of_sets(np.where(sets, nodes, -1) for sets in np.moveaxis(dags, 2, 0))
+
+    @classmethod
+    def restored(cls, record: Record, n: int) -> "Draws":
+        """From its fields, as they are saved. They must describe sets of so many nodes."""
+        found = cls(**record)
+        check_shapes({"first": found.first}, n + 1)
+        check_shapes({"choices": found.choices}, None, n)
+        check_shapes({"families": found.families}, found.first[-1], None)
+        chosen = (found.choices >= 0) & (found.choices < np.diff(found.first))
+        if not (len(found) and chosen.all() and found.families.max(initial=0) < n):
+            raise ValueError("the draws name parents that do not exist")
+        return found
 
     @classmethod
     def joined(cls, parts: Sequence["Draws"]) -> "Draws":
@@ -76,6 +89,10 @@ class Draws:
     def spread(self, count: int) -> "Draws":
         """Exactly `count` evenly spaced draws, with repeats if there are fewer."""
         return self[np.arange(count) * len(self) // count]
+
+    def pruned(self) -> "Draws":
+        """The same draws, without the parent sets that none of them has."""
+        return self._of_sets(self.parent_lists().swapaxes(0, 1))
 
     def parent_lists(self) -> Int[np.ndarray, "draws n width"]:
         """Every node's parents, padded with -1."""

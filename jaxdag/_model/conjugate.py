@@ -3,75 +3,24 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdag._data.encoding import Encoding
-from jaxdag._data.moments import Values, Vector, Weights, moments
+from jaxdag._model.additive.basis import Basis
+from jaxdag._model.additive.regressions import AdditiveRegressions
 from jaxdag._model.logistic_posterior import LogisticPosterior
-from jaxdag._support.errors import InputError
-from jaxdag._support.runtime import matmul, namespace
+from jaxdag._model.normal_wishart import NormalWishart
+from jaxdag._support.errors import DataWarning, InputError, listed, warn
 
 MOST_CELLS = 2**27
 """No more probabilities than this are held at once. They take 1 GB."""
 
-
-class NormalWishart(NamedTuple):
-    """With `R = scale`, the regression of a variable v on k parents P has
-
-        variance     ~ R[v, v | P] / chi-squared(freedom + k)
-        coefficients ~ Normal(R[P, P]^-1 R[P, v], variance * R[P, P]^-1)
-        intercept    ~ Normal(centre[v] - coefficients @ centre[P], variance * slack)
-
-    `slack` is one over the mean's effective sample size, and 0 if the mean is known. Several
-    distributions can be stacked on a leading axis.
-    """
-
-    scale: Float[np.ndarray, "*stack m m"]
-    centre: Float[np.ndarray, "*stack m"]
-    freedom: Float[np.ndarray, "*stack"]
-    slack: Float[np.ndarray, "*stack"]
-
-    def given(self, values: Values, weights: Weights) -> "NormalWishart":
-        """The posterior after these weighted rows."""
-        rows, (mean, scatter) = weights.sum(), moments(values, weights)
-        offset, prior_share = mean - self.centre, 1 / (1 + rows * self.slack)
-        return NormalWishart(
-            scale=self.scale + scatter + rows * prior_share * offset[:, None] * offset,
-            centre=self.centre + (1 - prior_share) * offset,
-            freedom=self.freedom + rows,
-            slack=self.slack * prior_share,
-        )
-
-    def mapped(self, shift: Vector, matrix: Float[np.ndarray, "m k"]) -> "NormalWishart":
-        """The same distribution, for the variables `shift + x @ matrix`."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            scale = matmul(matmul(matrix.T, self.scale), matrix)
-        return self._replace(scale=scale, centre=shift + matmul(self.centre, matrix))
-
-    def draw_regression(
-        self, terms: Int[np.ndarray, " k+1"], count: int, rng: np.random.Generator
-    ) -> tuple[Vector, Float[np.ndarray, "count k"], Vector]:
-        """Draws of the intercept, slopes and variance of the last term's regression on the rest."""
-        root, centre = np.linalg.cholesky(self.scale[np.ix_(terms, terms)]), self.centre[terms]
-        noise = root[-1, -1] / np.sqrt(rng.chisquare(self.freedom + len(terms) - 1, (count, 1)))
-        normals = noise * rng.standard_normal((count, len(terms)))
-        slopes = (root[-1, :-1] + normals[:, :-1]) @ np.linalg.inv(root[:-1, :-1])
-        intercepts = centre[-1] - slopes @ centre[:-1] + np.sqrt(self.slack) * normals[:, -1]
-        return intercepts, slopes, noise[:, 0] ** 2
-
-    def of_regime(self, regime: int) -> "NormalWishart":
-        """One distribution of a stack."""
-        return NormalWishart(*(stacked[regime] for stacked in self))
-
-    @classmethod
-    def stack(cls, parts: Sequence["NormalWishart"]) -> Self:
-        """Stack several distributions on a leading axis."""
-        return cls(*map(namespace(parts).stack, zip(*parts, strict=True)))
+_RANGE_MARGIN = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -95,6 +44,8 @@ class Conjugate:
         normal: For the regressions of numeric variables on terms, if there are any.
         dirichlet: For discrete variables, if there are any.
         logistic: For the families that have no conjugate prior, in some DAGs only.
+        additive: For continuous variables, if they have curves. `normal` then describes only the
+            linear dependence among the variables.
     """
 
     encoding: Encoding
@@ -103,6 +54,7 @@ class Conjugate:
     normal: NormalWishart | None = None
     dirichlet: Dirichlet | None = None
     logistic: LogisticPosterior | None = None
+    additive: AdditiveRegressions | None = None
 
     @functools.cached_property
     def tied(self) -> "Conjugate":
@@ -111,6 +63,47 @@ class Conjugate:
         if normal and encoding.ordinal:
             normal = normal.mapped(np.zeros(len(encoding.tied.owners)), encoding.tying)
         return dataclasses.replace(self, encoding=encoding.tied, normal=normal)
+
+    @property
+    def basis(self) -> Basis | None:
+        """That of the curves, if there are any."""
+        return self.additive.basis if self.additive else None
+
+    def is_additive(self, node: int) -> bool:
+        """Whether a variable's families are those of `additive`."""
+        return bool(self.additive and self.additive.basis.continuous[node])
+
+    def warn_if_outside(self, setting: Mapping[int, Any]) -> None:
+        """Warn where curves would have to be extended beyond the data."""
+        for node in filter(self.is_additive, setting):
+            assert self.additive
+            (low, high), values = self.additive.basis.value_range(node), np.ravel(setting[node])
+            margin = _RANGE_MARGIN * (high - low)
+            if len(outside := values[(values < low - margin) | (values > high + margin)]):
+                message = (
+                    f"{self.encoding.names[node]!r} is set to {outside[0]:g}, outside the range of "
+                    f"the data, {low:.4g} to {high:.4g}. Its curves go on there as straight lines, "
+                    "which the data cannot confirm."
+                )
+                warn(DataWarning(message))
+
+    def warn_if_unit_is_large(self, causes: Sequence[int]) -> None:
+        """Warn where one unit more takes most rows beyond the data, and so beyond the curves."""
+        if small := [v for v in filter(self.is_additive, causes) if np.ptp(self.bulk(v)) < 1]:
+            message = (
+                f"The values of {listed(repr(self.encoding.names[v]) for v in small)} span less "
+                "than one unit, so the effect of a unit more lies outside the range of the data. "
+                "Use dose_response(), or do({...}, versus={...})."
+            )
+            warn(DataWarning(message))
+
+    def bulk(self, node: int) -> Float[np.ndarray, " 2"]:
+        """The range that holds most of a continuous variable's values."""
+        if self.additive:
+            return self.additive.basis.bulk(node)
+        term = self.encoding.blocks[node, 0]
+        centre = self.regressions().centre[self.regimes[node], term]
+        return centre + self.spreads()[term] * np.array([-2, 2])
 
     def is_logistic(self, node: int) -> bool:
         """Whether a variable's families are those of `logistic`."""

@@ -83,6 +83,12 @@ class TermScaling:
         terms = self.encoding.tied.design(values, np.arange(len(self.shift)))
         return (terms - self.shift) @ self.inverse
 
+    def change_to(
+        self, other: "TermScaling"
+    ) -> tuple[Float[np.ndarray, " terms"], Float[np.ndarray, "terms terms"]]:
+        """The offsets and the matrix for which the other's z is `offsets + z @ matrix`."""
+        return (self.shift - other.shift) @ other.inverse, self.matrix @ other.inverse
+
     def terms_of(self, nodes: Int[np.ndarray, "sets width"]) -> Int[np.ndarray, "sets _"]:
         """The terms of each list of variables, in its order and with their padding last."""
         terms = self.encoding.tied.blocks[nodes]

@@ -2,7 +2,8 @@
 
 import dataclasses
 import graphlib
-from collections.abc import Hashable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import index_of
-from jaxdag._support.errors import InputError, as_list, check_count, listed
+from jaxdag._support.errors import DataWarning, InputError, as_list, check_count, listed, warn
 from jaxdag._support.runtime import is_traced
 
 Edges = Iterable[Sequence[Hashable]] | ArrayLike | pd.DataFrame
@@ -21,6 +22,8 @@ Tiers = Sequence[Iterable[Hashable] | str]
 """Groups of names, earliest first."""
 
 EdgeMask = Bool[np.ndarray, "n n"]
+
+NameTest = Callable[[Hashable], bool]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,20 +44,32 @@ def resolve_knowledge(
     required: Edges | None = None,
     tiers: Tiers | None = None,
     max_parents: int | None = None,
+    left_out: Collection[str] = (),
 ) -> Knowledge:
     """Merge every source of constraints, and refuse a contradiction by naming its edges.
 
-    `impossible` maps each reason to the edges that the data rule out for it.
+    `impossible` maps each reason to the edges that the data rule out for it. What is known of the
+    columns that were `left_out` is ignored, with a warning.
     """
-    n = len(names)
-    needed = as_edges(required, names, "required") | (prior_log_odds == np.inf)
+    n, ignored = len(names), dict[str, None]()
+
+    def is_left_out(name: Hashable) -> bool:
+        ignored.update({repr(str(name)): None} if str(name) in left_out else {})
+        return str(name) in left_out
+
+    needed = as_edges(required, names, "required", is_left_out) | (prior_log_odds == np.inf)
     bans = {
         "join a variable to itself": np.eye(n, dtype=bool),
-        "are also forbidden": as_edges(forbidden, names, "forbidden"),
-        "point to an earlier tier": against_tiers(tiers, names),
+        "are also forbidden": as_edges(forbidden, names, "forbidden", is_left_out),
+        "point to an earlier tier": against_tiers(tiers, names, is_left_out),
         **impossible,
         "have prior probability 0": prior_log_odds == -np.inf,
     }
+    if ignored:
+        message = (
+            f"The knowledge names {listed(ignored)}, left out of the table. That part is ignored."
+        )
+        warn(DataWarning(message))
     for reason, banned in bans.items():
         if (needed & banned).any():
             raise InputError(
@@ -95,8 +110,10 @@ def as_matrix(matrix: object, names: tuple[str, ...], role: str) -> Float[np.nda
     return array
 
 
-def as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> EdgeMask:
-    """The matrix of the edges that the user gave in the argument `role`."""
+def as_edges(
+    edges: Edges | None, names: tuple[str, ...], role: str, skips: NameTest = lambda _: False
+) -> EdgeMask:
+    """The matrix of the edges in the argument `role`, less those with a name that it `skips`."""
     n = len(names)
     matrix = np.zeros((n, n), bool)
     if edges is None:
@@ -117,17 +134,20 @@ def as_edges(edges: Edges | None, names: tuple[str, ...], role: str) -> EdgeMask
     for pair in items:
         if len(pair) != 2:
             raise InputError(f"{usage}, but one entry has {len(pair)} items.")
-        matrix[index_of(pair[0], names, role), index_of(pair[1], names, role)] = True
+        if len(ends := [index_of(name, names, role) for name in pair if not skips(name)]) == 2:
+            matrix[*ends] = True
     return matrix
 
 
-def against_tiers(tiers: Tiers | None, names: tuple[str, ...]) -> EdgeMask:
+def against_tiers(
+    tiers: Tiers | None, names: tuple[str, ...], skips: NameTest = lambda _: False
+) -> EdgeMask:
     """The edges from a later tier to an earlier one. A variable in no tier is free."""
     if tiers is not None and (isinstance(tiers, str | dict | set) or not np.iterable(tiers)):
         raise InputError("tiers takes lists of names, earliest first: [['a', 'b'], ['c']].")
     rank = np.full(len(names), np.nan)
     for position, tier in enumerate(() if tiers is None else tiers):
-        for name in as_list(tier):
+        for name in itertools.filterfalse(skips, as_list(tier)):
             node = index_of(name, names, "tiers")
             if rank[node] < position:
                 raise InputError(f"{name!r} is in two tiers. Keep it in one.")

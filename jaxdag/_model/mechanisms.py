@@ -13,9 +13,10 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxdag._data.encoding import Encoding
-from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.contingency import log_gamma_variates
 from jaxdag._model.logistic_posterior import Logits
+from jaxdag._model.normal_wishart import NormalWishart
 
 _TINY = 1e-300
 

@@ -8,8 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Int
 
+from jaxdag._graphs.dag import rising
 from jaxdag._graphs.draws import Draws, Places, groups
+from jaxdag._model.additive.equations import AdditiveEquations
 from jaxdag._model.conjugate import Conjugate
+from jaxdag._model.copies import FamilyBatch
 
 
 class Imputation(NamedTuple):
@@ -62,3 +65,17 @@ class PooledDraws:
         """Each posterior and parent set that a node has, and the draws in which it does."""
         for parents, draws in self.dags.by_family(node):
             yield from ((conjugate, parents, some) for conjugate, some in self.by_source(draws))
+
+    def draw_additive(self, node: int, rng: np.random.Generator) -> AdditiveEquations:
+        """The equation of a continuous variable in each draw, with its parents in rising order."""
+        parts, places = [], []
+        for conjugate, draws in self.by_source(np.arange(len(self))):
+            assert conjugate.additive
+            used, which = np.unique(self.dags.choices[draws, node], return_inverse=True)
+            parents = rising(self.dags.families[self.dags.first[node] + used])
+            nodes = np.full(len(used), node)
+            families = FamilyBatch(conjugate.regimes[nodes], nodes, parents)
+            parts.append(conjugate.additive.draw(families, which, rng))
+            places.append(draws)
+        joined = AdditiveEquations(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined.at(np.argsort(np.concatenate(places)))

@@ -12,6 +12,7 @@ from jaxdag._data.dataset import Dataset
 from jaxdag._graphs.dag import selected
 from jaxdag._model.knowledge import resolve_knowledge
 from jaxdag._model.priors import Prior, prior_weights
+from jaxdag._model.scores.additive import Additive
 from jaxdag._model.scores.base import BaseScore, FlatScore, LocalScore, Node, NodeList
 from jaxdag._model.scores.bdeu import BDeu
 from jaxdag._model.scores.bge import BGe
@@ -19,6 +20,7 @@ from jaxdag._model.scores.dag_wishart import DAGWishart
 from jaxdag._model.scores.glm import GLM
 from jaxdag._model.scores.mixed_score import Mixed
 from jaxdag._model.scores.penalised import BIC, FNML
+from jaxdag._model.scores.shared_slices import bind_score
 from jaxdag._model.search_space import SearchSpace, resolve_space
 from jaxdag._support.errors import InputError, check_choice
 
@@ -26,6 +28,7 @@ SCORES: dict[str, BaseScore] = {
     "bge": BGe(),
     "bdeu": BDeu(),
     "glm": GLM(),
+    "additive": Additive(),
     "mixed": Mixed(),
     "dag_wishart": DAGWishart(),
     "bic": BIC(),
@@ -89,13 +92,9 @@ class FamilyWeights(eqx.Module):
     def toggles(self, node: Node, base: NodeList) -> Float[Array, " n"]:
         """As `extensions`, but entry u weighs `base` less u if u is in it. Padding must be last."""
         nodes = jnp.arange(len(self.required), dtype=jnp.int32)
-        matches = nodes[:, None] == base
-        present = matches.any(axis=1)
-        extras = jnp.where(present | (nodes == node), -1, nodes)
-        lesser = jnp.where(matches, self.score.deletions(node, base), 0).sum(axis=1)
-        scores = jnp.where(present, lesser, self.score.extensions(node, base, extras))
-        changed, signs = jnp.where(nodes == node, -1, nodes)[:, None], jnp.where(present, -1, 1)
-        return self._with_prior(scores, node, base, changed, signs)
+        present, others = (nodes[:, None] == base).any(axis=1), jnp.where(nodes == node, -1, nodes)
+        scores = self.score.toggles(node, base, others)
+        return self._with_prior(scores, node, base, others[:, None], jnp.where(present, -1, 1))
 
     def log_priors(
         self, nodes: Int[np.ndarray, " sets"], parents: Int[np.ndarray, "sets width"]
@@ -146,8 +145,10 @@ def build_weights(
     data: Dataset, score: str | BaseScore = "auto", prior: str | Prior = "fair", **knowledge: Any
 ) -> FamilyWeights:
     """Check the settings against the data, and combine them. Call with float64 enabled."""
-    local = as_score(score, data)._bind(data)
-    return combine(local, data.names, impossible_edges(data), prior, **knowledge)
+    local = bind_score(as_score(score, data), data)
+    return combine(
+        local, data.names, impossible_edges(data), prior, left_out=data.left_out, **knowledge
+    )
 
 
 def impossible_edges(data: Dataset) -> dict[str, Bool[Any, "n n"]]:

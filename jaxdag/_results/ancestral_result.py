@@ -1,14 +1,19 @@
 """What `fit_ancestral` returns."""
 
+import copy
+import functools
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxdag._graphs.mixed import NONE, TAIL
+from jaxdag._graphs.mixed import ARROW, CIRCLE, NONE, TAIL, Marks
+from jaxdag._graphs.pag import pag
+from jaxdag._inference.ancestral.evidence import PairEvidence
 from jaxdag._inference.ancestral.recipe import Found
 from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.mixed_graph import MixedGraph
-from jaxdag._support.archive import Record, write_archive
+from jaxdag._support.archive import Record, check_shapes, write_archive
 from jaxdag._support.errors import InputError
 from jaxdag._support.files import PathLike
 from jaxdag._support.runtime import to_device
@@ -18,6 +23,8 @@ _STORED = "names", "settings", "log_score", "start", "limit_cycle"
 
 class AncestralResult(MixedGraph):
     """A learnt graph, with no directed or almost directed cycle.
+
+    Its `marks`, `edges()` and exports are a best guess. It prints and plots as `settled()`.
 
     Attributes:
         log_score: Its `ancestral_score`, or `None` if that has too many terms.
@@ -39,6 +46,11 @@ class AncestralResult(MixedGraph):
         self.log_score, self.start = _found.log_score, _found.start
         self.limit_cycle, self.settings = _found.limit_cycle, _settings
         self._resamples, self._description = _resamples, _description
+        self._evidence = _found.evidence
+
+    def settled(self) -> MixedGraph:
+        """The marks that the independences and the knowledge fix, with circles for the rest."""
+        return self._with(self._settled(self._marks))
 
     def link_confidence(self) -> Float[Array, "n n"]:
         """The share of the resamples in which two variables have an edge of any kind."""
@@ -70,17 +82,56 @@ class AncestralResult(MixedGraph):
         table = super().edges().assign(**{key: hit.mean(axis=0) for key, hit in hits.items()})
         return table.sort_values(["link", "both_marks"], ascending=False, ignore_index=True)
 
+    def information(self) -> pd.DataFrame:
+        """MIIC's summary: each pair that has an edge, or that is dependent when nothing is given.
+
+        Returns:
+            `source`, `edge` and `target`, as in `edges()`, with an empty `edge` if there is none.
+            `given` has the variables that take information from the pair: its separating set, if
+            `gain` is not positive. `information` and `conditional_information` are in nats, times
+            the rows, and `gain` is the second less its complexity. `source_arrow` and
+            `target_arrow` are MIIC's probabilities of an arrow at each end of an edge.
+        """
+        if not (found := self._evidence):
+            raise InputError("This result is from a release that kept no information. Fit again.")
+        (first, second), names = found.pairs.T, np.array(self.names)
+        listed = np.zeros(self._marks.shape, bool)
+        listed[*self._pairs()] = True
+        turned = listed[second, first] | ((self._marks[first, second] == NONE) & (first > second))
+        ends, arrows = (np.where(turned, x.T[::-1], x.T) for x in (found.pairs, found.arrows))
+        table = pd.DataFrame(
+            {
+                "source": names[ends[0]],
+                "edge": self._symbols(*ends),
+                "target": names[ends[1]],
+                "given": [tuple(names[np.sort(row[row >= 0])].tolist()) for row in found.given],
+                "information": found.information,
+                "conditional_information": found.conditional_information,
+                "gain": found.gain,
+                "source_arrow": arrows[0],
+                "target_arrow": arrows[1],
+            }
+        )
+        return table.sort_values("gain", ascending=False, ignore_index=True)
+
     def save(self, path: PathLike) -> None:
         """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
         record = {name: getattr(self, name) for name in _STORED}
-        private = {"marks": self._marks, "resamples": self._resamples}
+        evidence = self._evidence and self._evidence._asdict()
+        private = {"marks": self._marks, "resamples": self._resamples, "evidence": evidence}
         write_archive(path, "ancestral", record | private | {"description": self._description})
 
     @classmethod
     def _restored(cls, record: Record) -> "AncestralResult":
         fields = {name: record[name] for name in ("marks", "log_score", "start", "limit_cycle")}
+        check_shapes({"marks": record["marks"]}, n := len(record["names"]), n)
+        if len(record["resamples"]):
+            check_shapes({"resamples": record["resamples"]}, None, n, n)
+        if evidence := record.get("evidence"):
+            lengths = {name: range(len(array)) for name, array in evidence.items()}
+            check_shapes(lengths, len(evidence["pairs"]))
         return cls(
-            _found=Found(**fields),
+            _found=Found(**fields, evidence=evidence and PairEvidence(**evidence)),
             _names=tuple(record["names"]),
             _resamples=record["resamples"],
             _description=record["description"],
@@ -93,6 +144,19 @@ class AncestralResult(MixedGraph):
         links = (self._resamples != NONE).mean(axis=0)
         marks = self._marks if threshold is None else np.where(links > threshold, self._marks, NONE)
         return Diagram(self.names, marks, links)
+
+    def _settled(self, marks: Marks) -> Marks:
+        graph = self._with(marks)
+        known = self.settings["forbidden"].T & (graph._mag == ARROW)
+        return np.where(graph._guessed & ~known, CIRCLE, pag(graph._mag, known)).astype(np.int8)
+
+    @functools.cached_property
+    def _shown(self) -> "AncestralResult":
+        """The same, with settled marks in the graph and in its resamples."""
+        shown = copy.copy(self)
+        shown._marks = self._settled(self._marks)
+        shown._resamples = np.array(list(map(self._settled, self._resamples)), np.int8)
+        return shown
 
     def _heading(self) -> list[str]:
         score = "too many terms to sum" if self.log_score is None else f"{self.log_score:.2f}"

@@ -41,9 +41,13 @@ class Diagnostics:
         unexplored: Whether the searches found likely DAGs that the draws lack, were cut short, or
             did not reach the best score independently.
         large_sets: Whether the score favours very large parent sets that the draws lack.
+        shared_start: Whether all chains began at the user's `start`, with no warm-up.
         best_known_score: The best log score that a search or a draw has reached.
         best_drawn_score: The best log score among the draws. Where the posterior is spread over
             many DAGs it is well below the best known, and that alone is no fault.
+        resamples: How many resamples of the rows a robust fit averages over, or else 0. `mcse` then
+            includes their spread, which `tolerance` does not bound. R-hat is their largest.
+        unsettled_resamples: How many of those did not converge, or were never reached.
     """
 
     names: tuple[str, ...]
@@ -62,8 +66,11 @@ class Diagnostics:
     interrupted: bool = False
     unexplored: bool = False
     large_sets: bool = False
+    shared_start: bool = False
     best_known_score: float | None = None
     best_drawn_score: float | None = None
+    resamples: int = 0
+    unsettled_resamples: int = 0
 
     @property
     def converged(self) -> bool:
@@ -92,6 +99,14 @@ class Diagnostics:
         return odds / (1 + odds)
 
     def __repr__(self) -> str:
+        if self.resamples:
+            verdict = "Converged" if self.converged else "NOT CONVERGED"
+            lines = [
+                f"{verdict} after {self.resamples} resamples and {self.seconds:.0f} s.",
+                *(f"  {warning}" for warning in self._warnings()),
+                f"  largest standard error   {self.max_mcse:.4f}, with that of the resampling",
+            ]
+            return "\n".join(lines + self._bias_lines())
         if self.method == "exact":
             return f"Exact, after {self.seconds:.0f} s."
         lines = [
@@ -102,9 +117,7 @@ class Diagnostics:
             f"  largest R-hat            {self.max_rhat:.3f}",
             f"  least effective draws    {self.min_ess:,.0f}",
         ]
-        if self.bias:
-            meaning = _BIASES.get(self.bias, "the sampler does not target the posterior exactly")
-            lines.insert(1, f"  {self.bias.capitalize()} bias: {meaning}.")
+        lines[1:1] = self._bias_lines()
         if len(rates := self.swap_rates):
             lines.append(f"  swap rates               {rates.min():.2f} to {rates.max():.2f}")
         if self.best_known_score is not None:
@@ -118,6 +131,10 @@ class Diagnostics:
                 f"{self.outside_weight.max():.3f} for a variable"
             )
         return "\n".join(lines)
+
+    def _bias_lines(self) -> list[str]:
+        meaning = _BIASES.get(self.bias or "", "the sampler does not target the posterior exactly")
+        return [f"  {self.bias.capitalize()} bias: {meaning}."] if self.bias else []
 
     @classmethod
     def _of_exact(cls, names: tuple[str, ...], tolerance: float, seconds: float) -> "Diagnostics":
@@ -146,6 +163,20 @@ class Diagnostics:
                 "With a checkpoint, the same call goes on from there."
             )
             return [ConvergenceWarning(message)]
+        if self.resamples:
+            message = (
+                f"{self.unsettled_resamples} of the {self.resamples} resamples did not converge, "
+                "or found no time. That can move any probability by up to "
+                f"{self.unsettled_resamples / self.resamples:.2f}. Raise max_seconds, or narrow "
+                "the problem with max_parents or tiers."
+            )
+            return [ConvergenceWarning(message)] if self.unsettled_resamples else []
+        if self.shared_start:
+            message = (
+                "All chains began at one DAG and had no warm-up, so their agreement cannot rule "
+                "out other modes. For a result to rely on, leave out start or sweeps."
+            )
+            return [ConvergenceWarning(message)]
         if not self.max_rhat <= LARGEST_RHAT:
             more = max(2 * len(self.ladder), 8)
             about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"
@@ -163,10 +194,10 @@ class Diagnostics:
         elif not self.max_mcse <= self.tolerance:
             found.append(
                 ConvergenceWarning(
-                    f"Time ran out with a standard error of {self.max_mcse:.3g} on "
-                    f"{self._worst(self.mcse)}, above the tolerance of {self.tolerance:g}. It "
+                    f"Time ran out, or the sweeps did, at a standard error of {self.max_mcse:.3g} "
+                    f"on {self._worst(self.mcse)}, above the tolerance of {self.tolerance:g}. It "
                     f"needs about {(self.max_mcse / self.tolerance) ** 2:.1f} times the sweeps: "
-                    "raise max_seconds, or accept a larger tolerance."
+                    "raise max_seconds or sweeps, or accept a larger tolerance."
                 )
             )
         if self.unexplored:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxdag._data.columns import Names
+from jaxdag._data.columns import Names, indices_of
 from jaxdag._data.interventions import regimes_of, target_mask
 from jaxdag._graphs import matrices
 from jaxdag._graphs.matrices import Graph
@@ -84,6 +84,26 @@ def cpdag(dag: GraphLike, *, targets: Iterable[Names] | None = None) -> Bool[Arr
     edges = as_dag(dag, "dag")
     regimes = as_regimes(targets, names_or_numbers(dag, len(edges)))
     return to_device(matrices.cpdag_of(edges, regimes))
+
+
+def total_effects(coefficients: GraphLike, *, joint: Names = ()) -> Float[np.ndarray, "n n"]:
+    """The total effects in a known linear model, `[cause, outcome]`. The diagonal is 0.
+
+    Args:
+        coefficients: Each edge's coefficient, `[parent, child]`. A matrix with ones on its diagonal
+            is BCDAG's `L`, the identity less the coefficients. No effect depends on its `D`.
+        joint: Variables that are set together, so that none responds to another. Those of a
+            matrix with no names are `x0`, `x1`, ...
+    """
+    slopes = as_square(coefficients, "coefficients").copy()
+    identity, names = np.eye(len(slopes)), names_or_numbers(coefficients, len(slopes))
+    slopes = identity - slopes if (slopes.diagonal() == 1).all() else slopes
+    order = matrices.layers(as_dag(slopes, "coefficients")).argsort()
+    slopes[:, indices_of(joint, names, "joint")] = 0
+    effects = identity.copy()
+    for node in order:
+        effects[:, node] += effects @ slopes[:, node]
+    return effects - identity
 
 
 def as_regimes(targets: Iterable[Names] | None, names: tuple[str, ...]) -> Int[np.ndarray, " n"]:

@@ -45,6 +45,11 @@ class Comparison:
     auroc: float
     auprc: float
 
+    @property
+    def fdr(self) -> float:
+        """The false discovery rate: the false positives, as a share of the edges found."""
+        return rate(self.false_positives, self.true_positives + self.false_positives)
+
 
 def compare(
     estimate: Posterior | GraphLike,

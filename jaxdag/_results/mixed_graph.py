@@ -82,10 +82,8 @@ class MixedGraph(Reported, Exportable):
 
     def edges(self) -> pd.DataFrame:
         """Each edge once: `source`, `edge` and `target`. An `edge` reads like `-->` or `<->`."""
-        source, target = self._pairs()
-        ends = zip(self._marks[target, source], self._marks[source, target], strict=True)
-        symbols = np.array([f"{_LEFT[left]}-{_RIGHT[right]}" for left, right in ends], str)
-        names = np.array(self.names)
+        (source, target), names = self._pairs(), np.array(self.names)
+        symbols = self._symbols(source, target)
         return pd.DataFrame({"source": names[source], "edge": symbols, "target": names[target]})
 
     def is_ancestral(self) -> bool:
@@ -151,15 +149,20 @@ class MixedGraph(Reported, Exportable):
         return self._report(max_edges).text()
 
     def _report(self, max_edges: int | None = 20) -> Report:
-        shown = (edges := self.edges())[:max_edges]
-        notes = [f"edges() has {len(edges) - len(shown)} more."] * (len(shown) < len(edges))
+        shown = (edges := self._shown.edges())[:max_edges]
+        notes = [f"summary(None) has {len(edges) - len(shown)} more."] * (len(shown) < len(edges))
         return Report(heading=self._heading(), table=shown, notes=notes, number="{:.2f}")
 
     def _diagram(self, threshold: float | None) -> Diagram:
         return Diagram(self.names, self._marks)
 
     def _heading(self) -> list[str]:
-        return [f"A mixed graph. Variables: {len(self.names)}. Edges: {len(self.edges())}."]
+        return [f"A mixed graph. Variables: {len(self.names)}. Edges: {len(self._shown.edges())}."]
+
+    @property
+    def _shown(self) -> "MixedGraph":
+        """The graph that a summary or a figure shows."""
+        return self
 
     @functools.cached_property
     def _completed(self) -> Marks:
@@ -190,6 +193,11 @@ class MixedGraph(Reported, Exportable):
         """The edges that the true PAG has too, with the same arrows unless it has none there."""
         same = (self._marks == ARROW) == (true == ARROW)
         return (self._marks != NONE) & (true != NONE) & (mixed.undecided(true) | (same & same.T))
+
+    def _symbols(self, source: Int[np.ndarray, " k"], target: Int[np.ndarray, " k"]) -> np.ndarray:
+        """The edge of each pair as text, which is empty if there is none."""
+        ends = zip(self._marks[target, source], self._marks[source, target], strict=True)
+        return np.array([f"{_LEFT[u]}-{_RIGHT[v]}" if u else "" for u, v in ends], str)
 
     def _nodes(self, given: Names, role: str) -> Nodes:
         return np.isin(range(len(self.names)), indices_of(given, self.names, role))

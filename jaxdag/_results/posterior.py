@@ -7,28 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import index_of
+from jaxdag._data.dataset import checked_weights
+from jaxdag._data.interventions import Interventions
+from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._graphs.dag import adjacency, ancestry, equivalence_class
 from jaxdag._graphs.draws import Draws
+from jaxdag._results.checking.model_check import CHECKED_ROWS, ModelCheck, check_model
+from jaxdag._results.checking.residuals import sampled_rows
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.exact import Exact
 from jaxdag._results.export.arviz import inference_data
-from jaxdag._results.export.diagram import Diagram
+from jaxdag._results.export.diagram import GROUNDS, Diagram, Grounds, grounds_of
 from jaxdag._results.export.graph_files import Exportable
 from jaxdag._results.fitted_model import FittedModel
 from jaxdag._results.questions import CausalQuestions
 from jaxdag._results.scored import FrequentDAG, ScoredDAG
 from jaxdag._results.traces import Traces
-from jaxdag._support.archive import Record, write_archive
+from jaxdag._support.archive import Record, check_shapes, write_archive
 from jaxdag._support.display import Report, Reported
 from jaxdag._support.files import PathLike
+from jaxdag._support.keys import Key, as_generator
 from jaxdag._support.runtime import to_device
 
 _SUMMARY_EDGES = 15
 
-_SHOWN_CLASSES = 2000
-"""A diagram estimates from this many draws which directions are compelled."""
+_SHOWN_CLASSES, _SHOWN_CELLS = (200, 2000), 2**25
+"""Which directions are compelled is estimated from so many draws, and fewer if they are large."""
+
+_EQUIVALENT_SCORES = "BGe", "BDeu", "Mixed", "DAGWishart", "BIC"
 
 
 class Posterior(CausalQuestions, Reported, Exportable):
@@ -140,6 +150,30 @@ class Posterior(CausalQuestions, Reported, Exportable):
         """The graph sizes, log scores and running edge probabilities of the chains."""
         return Traces(_draws=self._draws, _log_scores=self._log_scores, _chains=self._chains)
 
+    def check(
+        self,
+        data: Table | Lagged,
+        *,
+        weights: ArrayLike | None = None,
+        interventions: Interventions | None = None,
+        key: Key = 0,
+    ) -> ModelCheck:
+        """Find where the model does not fit the data, which `converged` cannot tell.
+
+        It tests each variable's regression and margin, looks for dependence that the graphs leave
+        unexplained and for knowledge that the data deny, and tries other scores on held-out rows.
+
+        Args:
+            data: The fitted table, or other rows of its variables. At most 20,000 are used.
+            weights: As in `fit`.
+            interventions: As in `fit`.
+            key: A seed or a JAX random key.
+        """
+        pooled, rng = self._pooled(), as_generator(key, "check")
+        values, was_set, index = pooled.first.encoding.rows(data, interventions)
+        rows = sampled_rows(checked_weights(weights, index), rng, CHECKED_ROWS)
+        return check_model(pooled, self._edges, self.settings, values[rows], was_set[rows], rng)
+
     def summary(self) -> str:
         """The diagnostics, the model and the likeliest edges, as text."""
         return self._report().text()
@@ -167,14 +201,27 @@ class Posterior(CausalQuestions, Reported, Exportable):
     @classmethod
     def _restored(cls, record: Record) -> "Posterior":
         names = tuple(record["diagnostics"]["names"])
+        draws, n = Draws.restored(record["draws"], len(names)), len(names)
+        check_shapes({"log_scores": record["log_scores"]}, len(draws))
+        check_shapes(
+            {x: record["diagnostics"][x] for x in ("mcse", "ess", "rhat", "outside")}, n, n
+        )
+        check_shapes({x: record["settings"][x] for x in ("forbidden", "required")}, n, n)
+        if exact := record["exact"] and Exact.restored(record["exact"]):
+            check_shapes(
+                {"edges": exact.edges, "ancestors": exact.ancestors, "best": exact.best.adjacency},
+                n,
+                n,
+            )
+            check_shapes({"parent_sets": range(len(exact.parent_sets))}, n)
         return cls(
-            _draws=Draws(**record["draws"]),
+            _draws=draws,
             _log_scores=record["log_scores"],
             _diagnostics=Diagnostics(**record["diagnostics"] | {"names": names}),
             _chains=record["chains"],
             _model=FittedModel.restored(record["subject"], names),
             _settings=record["settings"],
-            _exact=record["exact"] and Exact.restored(record["exact"]),
+            _exact=exact,
         )
 
     def _report(self) -> Report:
@@ -183,24 +230,31 @@ class Posterior(CausalQuestions, Reported, Exportable):
         if len(edges) > _SUMMARY_EDGES:
             notes.append(f"... and {len(edges) - _SUMMARY_EDGES} more edges of 0.1 or more.")
         model = f"{self._model.description}; {self.num_draws:,} DAGs drawn."
+        table = edges.head(_SUMMARY_EDGES)
+        ends = (list(map(self.names.index, table[end])) for end in ("parent", "child"))
+        table = table.assign(direction=(grounds := self._grounds[*ends]))
+        notes += [f"{ground}: {text}" for ground, text in GROUNDS.items() if ground in grounds]
         return Report(
             heading=[*repr(self.diagnostics).split("\n"), "", model, *self._model.lines()],
-            table=edges.head(_SUMMARY_EDGES),
+            table=table,
             notes=notes,
             alarm=not self.diagnostics.converged,
         )
 
     def _diagram(self, threshold: float | None) -> Diagram:
         least = 0.5 if threshold is None else threshold
-        return Diagram.of_posterior(self.names, self._edges, self._compelled, least)
+        return Diagram.of_posterior(self.names, self._edges, self._grounds, least)
 
     @functools.cached_property
-    def _compelled(self) -> Float[np.ndarray, "n n"]:
-        """The probability, given a link, that all DAGs of the class have it in this direction."""
-        draws = self._draws[self._spaced(_SHOWN_CLASSES)]
+    def _grounds(self) -> Grounds:
+        """What the direction of each edge rests on."""
+        count = np.clip(_SHOWN_CELLS // len(self.names) ** 2, *_SHOWN_CLASSES)
+        draws, score = self._draws[self._spaced(int(count))], self.settings.get("score") or {}
         links = (edges := draws.edge_frequencies()) + edges.T
         compelled = links - draws.frequencies(equivalence_class, regimes=self._model.regimes).T
-        return np.divide(compelled, links, out=np.zeros_like(links), where=links > 0)
+        known = (self.settings["forbidden"].T | self.settings["required"]).astype(bool)
+        equivalent = score.get("name") in _EQUIVALENT_SCORES
+        return grounds_of(compelled / np.maximum(links, 1e-300), known, equivalent)
 
     @functools.cached_property
     def _ancestors(self) -> Float[np.ndarray, "n n"]:

@@ -5,19 +5,20 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxdag._data.columns import Names, index_of
 from jaxdag._data.interventions import Interventions
 from jaxdag._data.series import Lagged
 from jaxdag._data.table import Table
 from jaxdag._graphs.draws import Draws
-from jaxdag._model.pooled import Imputation, PooledDraws
+from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.effects import predictive
 from jaxdag._results.effects.imputed import (
     imputations,
-    incomplete_log_density,
     incomplete_predictions,
+    log_densities,
 )
 from jaxdag._results.effects.network import Networks
 from jaxdag._results.effects.observed import level_predictions, numeric_predictions
@@ -91,6 +92,29 @@ class CausalQuestions:
             key: A seed or a JAX random key.
         """
         return self._parameters(count, key).do(values, outcomes, versus=versus)
+
+    def dose_response(
+        self,
+        cause: Hashable,
+        outcomes: Names,
+        doses: ArrayLike | None = None,
+        *,
+        count: int = 1000,
+        key: Key = 0,
+    ) -> Outcomes:
+        """`do` at each of many values of one cause, `[dose, outcome]`.
+
+        Its `table()` has the curve and its band, and `plot.dose_response` draws them. Only
+        `score="additive"` lets a continuous outcome's curve bend.
+
+        Args:
+            cause: The variable to set.
+            outcomes: A name or several.
+            doses: Its values. By default all its levels, or 25 about the middle of the data.
+            count: How many draws to make. Each is a whole curve.
+            key: A seed or a JAX random key.
+        """
+        return self._parameters(count, key)._dose_response(cause, outcomes, doses)
 
     def query(
         self,
@@ -222,6 +246,7 @@ class CausalQuestions:
             rows = len(do) if isinstance(do, pd.DataFrame) else max(lengths, default=1000)
         check_count("rows", rows, least=1)
         check_lengths(fixed, rows)
+        pooled.first.warn_if_outside(fixed)
         rng = as_generator(key, "predict")
         pooled = pooled[rng.permutation(len(pooled))[: min(rows, _PREDICTING_DAGS)]]
         table = encoding.decode(predictive.draw_rows(pooled, rows, fixed, rng))
@@ -240,18 +265,7 @@ class CausalQuestions:
         """
         check_count("count", count, least=1)
         pooled = self._pooled()
-        pooled = pooled[pooled.dags.spaced(count)]
-        values, mask, _ = pooled.first.encoding.rows(data, interventions)
-        mask, partial, logs = (
-            mask | pooled.first.inputs,
-            np.isnan(values).any(axis=1),
-            np.empty(len(mask)),
-        )
-        logs[~partial] = predictive.log_density(pooled, values[~partial], mask[~partial])
-        if partial.any():
-            rng = np.random.default_rng(0)
-            logs[partial] = incomplete_log_density(pooled, values[partial], mask[partial], rng)
-        return logs
+        return log_densities(pooled[pooled.dags.spaced(count)], data, interventions)
 
     @property
     def _reliability(self) -> Reliability:
@@ -275,9 +289,7 @@ class CausalQuestions:
         if not self.diagnostics.converged:
             message = "The posterior has not converged, so neither has this. See its diagnostics."
             warn(ConvergenceWarning(message))
-        return PooledDraws.of(
-            self._model.imputations or [Imputation(self._model.conjugate, self._draws)]
-        )
+        return self._model.pooled(self._draws)
 
     def _spaced(self, count: int) -> Int[np.ndarray, " count"]:
         check_count("count", count, least=1)

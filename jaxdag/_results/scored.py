@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.export.graph_files import Exportable
-from jaxdag._support.archive import Record, write_archive
+from jaxdag._support.archive import Record, check_shapes, write_archive
 from jaxdag._support.files import PathLike
 from jaxdag._support.runtime import to_device
 
@@ -49,6 +49,7 @@ class ScoredDAG(Exportable):
     def _restored(cls, record: Record) -> Self:
         fields: Record = record | {"names": tuple(record["names"])}
         for name in fields.keys() & {"adjacency", "candidates"}:
+            check_shapes({name: fields[name]}, *[len(fields["names"])] * 2)
             fields[name] = to_device(fields[name])
         return cls(**fields)
 

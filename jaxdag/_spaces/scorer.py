@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdag._graphs.dag import compacted, pad, selected
+from jaxdag._graphs.draws import Draws
 from jaxdag._model.copies import family_keys
 from jaxdag._model.scores.base import Families
 from jaxdag._model.weights import FamilyWeights
@@ -183,6 +184,12 @@ class Scorer(BulkScorer):
             return np.column_stack([bases[jobs], np.where(added == children[jobs], -1, added)])
 
         return self._run(_extensions, self.n, members, children, bases)
+
+    def of_dags(self, dags: Draws) -> Float[np.ndarray, " draws"]:
+        """The log weights of whole DAGs."""
+        nodes, parents, places = dags.distinct()
+        weights = self.lattices(nodes.astype(np.int32), parents, parents[:, :0])[:, 0]
+        return weights[places].sum(axis=1)
 
     def toggles(self, node: int, base: Int[np.ndarray, " k"]) -> Float[np.ndarray, " n"]:
         """`FamilyWeights.toggles` of one family."""

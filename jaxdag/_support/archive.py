@@ -75,6 +75,16 @@ def read_archive(path: PathLike, builders: Mapping[str, Callable[[Record], T]], 
             ) from None
 
 
+def check_shapes(arrays: Mapping[str, Any], *shape: int | None) -> None:
+    """Refuse arrays of a record that do not have this shape, where `None` stands for any length."""
+    for name, array in arrays.items():
+        found = np.shape(array)
+        if len(found) != len(shape) or any(
+            x not in (None, y) for x, y in zip(shape, found, strict=True)
+        ):
+            raise ValueError(f"{name} has the shape {found}, which does not match the rest")
+
+
 def _packed(tree: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(tree, Mapping):
         return {key: _packed(child, f"{name}/{key}", arrays) for key, child in tree.items()}

@@ -110,5 +110,6 @@ def stored_identity(path: PathLike | None) -> Record:
 
 def _same(first: object, second: object) -> bool:
     if isinstance(first, dict) and isinstance(second, dict):
-        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+        # A setting that an earlier release lacked is None by default.
+        return all(_same(first.get(key), second.get(key)) for key in first | second)
     return np.array_equal(np.asarray(first), np.asarray(second))

@@ -40,6 +40,15 @@ class Clock:
         finally:
             self.limit = whole
 
+    @contextlib.contextmanager
+    def lap(self, limit: float) -> Iterator[None]:
+        """In the block, the time counts afresh towards that limit."""
+        whole, (self._start, self.limit) = (self._start, self.limit), (time.monotonic(), limit)
+        try:
+            yield
+        finally:
+            self._start, self.limit = whole
+
     def should_stop(self, late: bool | None = None) -> bool:
         """Whether Ctrl-C was pressed or it is `late`, which by default it is at the limit.
 

@@ -1,6 +1,7 @@
 """How the computations that the host starts are compiled."""
 
 import functools
+import gc
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,27 @@ _JOINS_LOOPS = jax.__version_info__ >= (0, 11)
 if not _JOINS_LOOPS:
     # XLA would hand each large sum to a library, which `as_one_kernel` cannot call.
     _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
+
+
+_MOST_SHAPES = 20
+"""The programs for one shape of problem take about 35 MB if it is solved exactly."""
+
+_SHAPES: dict[tuple[Any, ...], int] = {}
+
+
+def make_room_for(problem: PyTree, weight: int = 1) -> None:
+    """Have JAX forget what it has compiled, once that is for too many shapes of problem.
+
+    Its caches count entries and not bytes, so they would otherwise grow by gigabytes. A problem
+    whose programs are larger has a `weight` above one.
+    """
+    leaves = jax.tree.leaves(problem)
+    shape = tuple(getattr(leaf, "shape", type(leaf)) for leaf in leaves)
+    if shape not in _SHAPES and sum(_SHAPES.values()) + weight > _MOST_SHAPES:
+        _SHAPES.clear()
+        jax.clear_caches()
+        gc.collect()
+    _SHAPES[shape] = weight
 
 
 def compiled(function: Callable[..., Any], donated: int | tuple[int, ...] = ()) -> Any:

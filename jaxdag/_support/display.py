@@ -3,8 +3,9 @@
 import abc
 import dataclasses
 import html
+import itertools
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -74,6 +75,24 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(" " if unicodedata.category(c) in ["Cc", "Cs", "Cn"] else c for c in text)
+
+
+def distinctly_printable(names: Sequence[str]) -> list[str]:
+    """`printable` of each name. One that would then look like another gets a number."""
+    return made_distinct(names, printable, " ({})")
+
+
+def made_distinct(names: Sequence[str], respell: Callable[[str], str], suffix: str) -> list[str]:
+    """Each name respelt. One that would then be another too gets a number, in that suffix."""
+    taken, found = {name for name in names if respell(name) == name}, []
+    for name in names:
+        text = respell(name)
+        if text != name:
+            numbered = (text + suffix.format(number) for number in itertools.count(2))
+            text = next(x for x in itertools.chain([text], numbered) if x not in taken)
+        taken.add(text)
+        found.append(text)
+    return found
 
 
 def _aligned(cells: list[str], right: bool) -> list[str]:

@@ -3,7 +3,7 @@
 import contextlib
 import glob
 import os
-import tempfile
+import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -25,9 +25,10 @@ def as_path(path: PathLike, role: str = "path") -> Path:
 
 
 def check_writable(folder: Path, name: str) -> None:
-    """Refuse a folder in which no file can be made."""
+    """Refuse a folder in which no file can be made. On Windows, `tempfile` would try for ever."""
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        (probe := _partial(folder / "jaxdag")).touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(
             f"Cannot write to {name}: {error.strerror}. Choose another place."
@@ -38,7 +39,7 @@ def check_writable(folder: Path, name: str) -> None:
 def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     """Write a file that replaces `path` whole or not at all, even if the power fails."""
     path = path.resolve()
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = _partial(path)
     text: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
     try:
         with partial.open("wb" if binary else "w", **text) as file:
@@ -50,6 +51,11 @@ def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _partial(path: Path) -> Path:
+    """A name that no other thread or process has."""
+    return path.with_name(f".{path.name}.{secrets.randbits(60)}.partial")
 
 
 def remove_partials(path: Path) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxdag._support.errors import InputError
+from jaxdag._support.runtime import refuse_if_forked
 
 Key = int | PRNGKeyArray
 
@@ -18,6 +19,7 @@ THREEFRY = "threefry2x32"
 
 def as_key(key: Key, device: Any = None) -> PRNGKeyArray:
     """The JAX key that a user's seed or key stands for, on a device if one is given."""
+    refuse_if_forked()
     if device is not None:
         return jax.device_put(as_key(key), device)
     if isinstance(key, numbers.Integral) and 0 <= int(key) < 2**63:

@@ -90,8 +90,23 @@ def host_device() -> Any:
 
 def current_device() -> Any:
     """The device on which JAX would run a computation now."""
+    refuse_if_forked()
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def refuse_if_forked() -> None:
+    """JAX's threads do not survive a fork, so its work in the copy would wait for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process is a fork of one that has used JAX, so it would hang. Start workers with "
+            'multiprocessing.get_context("spawn"), or give all the data sets to jaxdag.study.'
+        )
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
 
 
 def memory(device: Any) -> int:

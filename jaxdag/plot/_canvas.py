@@ -11,7 +11,7 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdag._support.display import printable
+from jaxdag._support.display import distinctly_printable
 from jaxdag._support.errors import InputError
 
 INK, GREY, BLUE, ORANGE, RED = "#1f2d3d", "#8d96a0", "#0072b2", "#e69f00", "#c4302b"
@@ -74,7 +74,7 @@ def check_kind(given: object, kind: Any, wanted: str) -> None:
 
 def shortened(names: Sequence[str], most: int) -> list[str]:
     """Cut the middle out of long names, unless two would then look the same."""
-    names, half = list(map(printable, names)), most // 2
+    names, half = distinctly_printable(names), most // 2
     short = [
         f"{name[:half]}\N{HORIZONTAL ELLIPSIS}{name[1 - half :]}" if len(name) > most else name
         for name in names

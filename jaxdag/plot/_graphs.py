@@ -1,5 +1,6 @@
 """A result as a graph, and beside a known one."""
 
+import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
@@ -33,6 +34,9 @@ _MEANINGS = {
 def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None = None) -> Figure:
     """The graph, with causes on the left. Surer links are heavier, and undecided ones dashed.
 
+    An arrow has the probability of its direction. It is dotted if it rests on the shape of the data
+    or on the prior, and not on the equivalence class.
+
     Args:
         result: A posterior, a DAG, a mixed graph, or a matrix as `MixedGraph` takes it.
         threshold: The links of a posterior that are likelier than this are drawn; by default 0.5.
@@ -40,14 +44,19 @@ def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None 
         ax: Axes to draw in. By default the figure is as large as the graph needs.
     """
     shown = result if isinstance(result, Exportable) else MixedGraph(result)
+    shown = shown._shown if isinstance(shown, MixedGraph) else shown
     diagram = shown._checked_diagram(threshold)
     pairs, edges = _by_priority(diagram), {}
     for u, v in pairs:
         weight = diagram.weight(u, v)
         label = f"{weight:.2f}" if weight < 0.995 and len(pairs) <= MOST_LABELLED else ""
         edges[u, v] = _weighted(_ends(diagram, u, v), weight, label)
-    kinds = {stroke.marks for stroke in edges.values()}
+        if diagram.is_unfixed(u, v):
+            edges[u, v] = dataclasses.replace(edges[u, v], style=_DOTTED)
+    kinds = {stroke.marks for stroke in edges.values() if stroke.style != _DOTTED}
     key = {text: _weighted(marks, 1) for marks, text in _MEANINGS.items() if marks in kinds}
+    if any(stroke.style == _DOTTED for stroke in edges.values()):
+        key["directed by shape or the prior alone"] = Stroke((TAIL, ARROW), *_ink(1), _DOTTED)
     if any(diagram.weight(*pair) < 0.995 for pair in pairs):
         measure = "probability" if isinstance(result, Posterior) else "confidence"
         for weight in [0.2] * any(diagram.weight(*pair) < 0.4 for pair in pairs) + [0.6, 1]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxdag._graphs.dag import parent_lists
-from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._results.effects.linear import draw_equations, propagate
 from jaxdag._results.effects.simulated import simulate_effects
 from jaxdag._support.errors import InputError, check_count

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from jaxdag._data.traced_dataset import TracedDataset
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._inference.exact.evidence import traced_log_evidence
-from jaxdag._model.conjugate import Dirichlet, NormalWishart
+from jaxdag._model.conjugate import Dirichlet
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.priors import Prior, prior_weights
 from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.weights import FamilyWeights, as_score, impossible_edges

@@ -183,7 +183,8 @@ def test_overrides():
     columns |= {"area": np.array(["NA", "EU", "AS"])[CODES], "y": np.where(CODES, X, -999)}
     settings = {"continuous": ["id", "rating"], "categorical": "zip", "not_missing": "NA"}
     table = jaxdag.read_table(columns, drop="x", **settings)
-    data = as_dataset(table)
+    with pytest.warns(jaxdag.DataWarning, match="'y' holds -999"):
+        data = as_dataset(table)
     assert data.kinds == ("continuous", "continuous", "labelled", "labelled", "continuous")
     assert data.labels[2:4] == (tuple(columns["zip"]), ("AS", "EU", "NA"))
     assert table.columns()["kind"].tolist() == list(data.kinds)

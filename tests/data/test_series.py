@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxdag
+from tests import brute
+from tests.helpers import categorical, gaussian
 
 PANEL = pd.DataFrame(
     {
@@ -97,3 +99,48 @@ def test_a_transition_model_is_recovered_and_forecasts():
 def test_bad_layouts_are_refused(arguments, message):
     with pytest.raises(jaxdag.InputError, match=message):
         jaxdag.lagged(PANEL, **arguments)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "categorical"])
+def test_a_shared_structure_also_scores_the_first_slices(kind):
+    """The columns are a static variable, and three slices of two."""
+    continuous = kind == "continuous"
+    x = gaussian(7, 25, seed=0, density=0.4) if continuous else categorical([2] * 7, 25, seed=0)
+    wide = pd.DataFrame(x, columns=["s", "a", "b", "a2", "b2", "a3", "b3"])
+    series = jaxdag.lagged(wide, static="s", slices=3, shared=True)
+    transitions = np.vstack([x[:, :5], x[:, [0, 3, 4, 5, 6]]])
+    score = brute.bge if continuous else brute.bdeu
+
+    def weight(v, parents):
+        if v < 3:
+            return -np.inf if len(parents) else 0
+        first = score(x[:, :3], v - 2, [max(u - 2, 0) for u in parents if u not in (1, 2)])
+        return score(transitions, v, parents) + first
+
+    found = jaxdag.local_score(series, "b", ["s", "a[t-1]", "a"])
+    assert found == pytest.approx(weight(4, [0, 1, 3]))
+    expected = np.tensordot(brute.posterior(5, weight), brute.all_dags(5), 1)
+    post = jaxdag.fit(series, prior="uniform")
+    np.testing.assert_allclose(post.edge_probabilities(), expected, atol=1e-5)
+    assert "25 first slices" in post.summary()
+    alone = jaxdag.fit(jaxdag.lagged(wide, static="s", slices=3), prior="uniform")
+    assert abs(alone.edge_probabilities() - expected).max() > 0.02
+    searched = jaxdag.find_map(series, prior="uniform", method="order")
+    assert searched.log_score == pytest.approx(post.best_dag().log_score)
+
+    long = pd.wide_to_long(
+        wide.rename(columns={"a": "a1", "b": "b1"}).reset_index(), ["a", "b"], "index", "t"
+    )
+    panel = jaxdag.lagged(long, static="s", unit="index", time="t", shared=True)
+    assert jaxdag.local_score(panel, "b", ["s", "a[t-1]", "a"]) == pytest.approx(found)
+
+
+def test_a_shared_structure_needs_many_series_and_a_compiled_score():
+    with pytest.raises(jaxdag.InputError, match="many series"):
+        jaxdag.lagged(PANEL[["x"]], shared=True)
+    x = gaussian(4, 50, seed=0)
+    wide = pd.DataFrame({"a": x[:, 0], "b": x[:, 1] > 0, "a2": x[:, 2], "b2": x[:, 3] > 0})
+    series = jaxdag.lagged(wide, slices=2, shared=True)
+    with pytest.raises(jaxdag.InputError, match='score="mixed"'):
+        jaxdag.fit(series)
+    assert np.isfinite(jaxdag.local_score(series, "b", ["a", "b[t-1]"], score="mixed"))

@@ -1,6 +1,7 @@
 """The search for an ancestral graph, on data whose graph is known."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,11 @@ from scipy import stats
 import jaxdag
 from benchmarks.toys import TOYS, toy_data
 from jaxdag import InputError, fit_ancestral
+from jaxdag._cli import demo
 from jaxdag._data.dataset import as_dataset
-from jaxdag._inference.ancestral import dags, steps, weak
+from jaxdag._graphs.heads import as_flags, column_masks
+from jaxdag._graphs.mixed import bidirected, directed, marks_of
+from jaxdag._inference.ancestral import climbing, dags, steps, weak
 from jaxdag._inference.ancestral.information import GaussianInformation
 from jaxdag._inference.ancestral.sample import as_sample
 from tests import mixed_brute as brute
@@ -249,3 +253,87 @@ def test_the_present_does_not_cause_the_past():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         fit_ancestral(TOY, **settings)
+
+
+def test_a_result_shows_only_the_marks_that_the_data_and_the_knowledge_settle():
+    """z is an instrument for x. A hidden cause of x and y leaves no independence to orient by."""
+    z, hidden, x, y = np.random.default_rng(0).normal(size=(4, 3000))
+    data = pd.DataFrame({"z": z, "x": (x := z + hidden + x), "y": x + 2 * hidden + y})
+    found = jaxdag.fit_ancestral(data, tiers=[["z", "x"], ["y"]], bootstrap=3)
+    settled = {" ".join(row) for row in found.settled().edges().to_numpy()}
+    assert settled == {"z o-o x", "z o-> y", "x o-> y"}
+    assert all(edge in " ".join(found.summary().split()) for edge in settled)
+    assert not (np.asarray(found.marks) == 1).any()
+    chain = jaxdag.fit_ancestral(data.assign(y=x + y), tiers=[["z"], ["x", "y"]]).settled()
+    assert {" ".join(row) for row in chain.edges().to_numpy()} == {"z o-> x", "x --> y"}
+
+
+def merit(data, graph):
+    price = np.log(data.shape[1]) + np.log(len(data)) / 2
+    return jaxdag.ancestral_score(data, graph) - price * len(graph.mag().edges())
+
+
+@pytest.mark.parametrize("hidden", ["moisture", "warmth", "rain"])
+def test_the_search_reaches_the_true_score_around_a_hidden_variable(hidden):
+    names = list(demo.simulate(0))
+    dag = pd.DataFrame([[(u, v) in demo.EFFECTS for v in names] for u in names], names, names)
+    truth, shortfalls = jaxdag.MixedGraph.from_dag(dag, hidden), []
+    for seed in range(4):
+        data = demo.simulate(seed).drop(columns=hidden)
+        steps_alone = fit_ancestral(data, method="search_score", start=["miic", "dag"])
+        found = merit(data, fit_ancestral(data)), merit(data, steps_alone)
+        shortfalls.append(merit(data, truth) - np.array(found))
+    worst = np.max(shortfalls, axis=0)
+    assert worst[0] < 1 < worst[1]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gain_of_a_local_change_is_that_of_the_whole_score(seed):
+    marks = brute.random_ancestral(6, seed)
+    x, rng = gaussian(6, 200, seed), np.random.default_rng(seed)
+    information = GaussianInformation(x, np.ones(200), np.zeros(6))
+    climber = climbing._Climber(information, np.zeros((6, 6), bool), "bic", rng)
+
+    def whole(graph):
+        arrows = (as_flags(graph.parents, 6) | as_flags(graph.spouses, 6)).T
+        found = jaxdag.MixedGraph(marks_of(arrows | arrows.T, arrows))
+        assert brute.is_ancestral(np.asarray(found.marks))
+        return merit(x, found.mag())
+
+    graph = climbing._MaskedGraph(
+        *(tuple(column_masks(kind(marks))) for kind in (directed, bidirected))
+    )
+    for node in range(6):
+        gain, _, changed = climber._change_at(graph, node)
+        assert gain == pytest.approx(whole(changed) - whole(graph), abs=1e-4)
+        graph = changed
+
+
+def test_each_pair_has_its_separating_set_information_and_arrows(tmp_path):
+    a, b, c, d = np.random.default_rng(0).normal(size=(4, 4000))
+    data = pd.DataFrame({"d": a + b + c + d, "c": a + b + c, "b": b, "a": a})
+    for method in METHODS:
+        graph = fit_ancestral(data, method=method)
+        table = graph.information().set_index(["source", "edge", "target"])
+        links = [("a", "-->", "c"), ("b", "-->", "c"), ("c", "-->", "d")]
+        apart = [("d", "", "a"), ("d", "", "b")]
+        assert sorted(table.index) == links + apart
+        assert table.loc[apart, "given"].tolist() == [("c",)] * 2
+        assert (table.loc[apart, "gain"] < 0).all()
+        assert table.loc[apart, ["source_arrow", "target_arrow"]].isna().all(axis=None)
+        assert (table.loc[links, "target_arrow"] > 0.99).all()
+        assert table.loc[links, "source_arrow"].round(2).tolist() == [0.5, 0.5, 0]
+        for (x, _, y), row in table.iterrows():
+            precision = np.linalg.inv(data[[x, y, *row["given"]]].cov())
+            squares = (
+                data[x].corr(data[y]) ** 2,
+                precision[0, 1] ** 2 / precision.diagonal()[:2].prod(),
+            )
+            found = row["information"], row["conditional_information"]
+            assert found == pytest.approx(-2000 * np.log1p(-np.array(squares)), abs=0.05)
+            assert row["gain"] == pytest.approx(found[1] - np.log(4000) / 2)
+    graph.save(tmp_path / "graph.jaxdag")
+    assert jaxdag.load(tmp_path / "graph.jaxdag").information().equals(graph.information())
+    assert fit_ancestral(data[["a", "b"]]).information().empty
+    with pytest.raises(InputError, match="Fit again"):
+        jaxdag.load(Path(__file__).parents[1] / "format1" / "ancestral.jaxdag").information()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdag
+from benchmarks import trust
 from jaxdag._inference.engine import review, widening, widening_review
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.modes import Modes, ModeSearch, Rivals
@@ -33,7 +34,7 @@ def poor_start(monkeypatch):
     first_plan, shuffled = review.Reviewer.first_plan, DENSE.copy()
     shuffled[:, ::3] = np.random.default_rng(0).permuted(shuffled[:, ::3], axis=0)
 
-    def misled(self, uniforms):
+    def misled(self, uniforms, start):
         search = dataclasses.replace(self.search, search=HostSearch.of(scorer_of(shuffled)))
         plan = first_plan(dataclasses.replace(self, search=search), uniforms)
         # The best mode counts as confirmed, so only the searches from the draws can find it.
@@ -194,3 +195,10 @@ def test_a_sample_of_anchors_that_proves_too_small_is_enlarged(monkeypatch):
 
 def brute_score(x, dag):
     return sum(fair_bge(x)(v, np.flatnonzero(column)) for v, column in enumerate(dag.T))
+
+
+@pytest.mark.slow
+def test_a_wide_mode_several_reinsertions_away_gets_its_weight():
+    """Its best DAG is over 4 nats below the best. With short searches this key gave it nothing."""
+    post = jaxdag.fit(trust.simulation(176)[1], key=3)
+    assert 0.08 < post.edge_probabilities()[0, 22] < 0.16

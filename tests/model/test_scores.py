@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdag
@@ -136,3 +137,15 @@ def test_a_prior_that_outweighs_the_noise_is_reported(score):
     with warnings.catch_warnings(action="error"):
         prepare(x, score(alpha_mu=1e-4), "fair", None)
         prepare(x[:, 1:], score(), "fair", None)
+
+
+def test_bge_takes_any_prior_scale_matrix():
+    x, root = gaussian(4, 15, seed=0), np.random.default_rng(0).normal(size=(4, 6))
+    data, scale = pd.DataFrame(x, columns=list("abcd")), root @ root.T
+    labelled = pd.DataFrame(scale, data.columns, data.columns).iloc[::-1, ::-1]
+    for given, matrix in (labelled, scale), (3, 3 * np.eye(4)):
+        score = jaxdag.BGe(alpha_w=7, mean=0.5, T=given)
+        expected = brute.bge(x, 1, [0, 3], alpha_w=7, mean=0.5, prior_scale=matrix)
+        assert jaxdag.local_score(data, "b", ["a", "d"], score=score) == pytest.approx(expected)
+    with pytest.raises(jaxdag.InputError, match="T must be symmetric and positive definite"):
+        jaxdag.fit(data, score=jaxdag.BGe(T=-scale))

@@ -4,6 +4,7 @@ import re
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from matplotlib.patches import Circle, FancyBboxPatch, PathPatch, Polygon
 
 import jaxdag
 from jaxdag import plot
-from tests.helpers import AWKWARD, awkward_table
+from tests.helpers import AWKWARD, awkward_table, clinic, curved
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +82,10 @@ def test_marks_weights_and_undecided_directions_show(post):
     figure = plot.graph(post, threshold=0)
     edges = patches(figure, PathPatch)[:10]
     shares = np.array(post.edge_probabilities())
-    links = np.sort((shares + shares.T)[np.triu_indices(5, 1)])
+    # An arrow has the probability of its direction, and any other line that of its link.
+    arrows = nx.to_numpy_array(post.to_networkx(threshold=0), post.names) > 0
+    weights = np.where(arrows & arrows.T, shares + shares.T, np.maximum(shares, shares.T))
+    links = np.sort(weights[np.triu_indices(5, 1)])
     widths = np.sort([edge.get_linewidth() for edge in edges])
     np.testing.assert_allclose(widths, 0.5 + 1.2 * links**2, atol=1e-3)
     styles = [edge.get_linestyle() for edge in patches(plot.graph(post), PathPatch)[:3]]
@@ -142,3 +146,29 @@ def test_a_result_that_has_not_converged_says_so_in_every_figure():
         post.edge_probabilities()[worst]
     )
     assert len(chains.axes[0].lines) == 16
+
+
+def test_a_dose_response_is_drawn_with_its_band():
+    post = jaxdag.fit(clinic(300, seed=0))
+    curves = post.dose_response("age", ["cost", "treated"], [1, -1, 0], count=50)
+    ax = jaxdag.plot.dose_response(curves).axes[0]
+    np.testing.assert_allclose(
+        ax.lines[0].get_xydata().T, [[-1, 0, 1], curves.mean()[[1, 2, 0], 0]], atol=1e-5
+    )
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx(float(curves.interval()[1][:, 0].max()), abs=1e-5)
+    by_level = jaxdag.plot.dose_response(post.dose_response("ward", "cost", count=50)).axes[0]
+    assert [label.get_text() for label in by_level.get_xticklabels()] == list("abc")
+    with pytest.raises(jaxdag.InputError, match="no doses"):
+        jaxdag.plot.dose_response(post.do({"age": 1}, count=50))
+
+
+def test_a_check_has_a_panel_for_each_kind_of_misfit_first():
+    data = curved(500, seed=0)
+    data["z"] = data["z"].clip(lower=1.5)
+    check = jaxdag.fit(data).check(data)
+    kinds = check.table().query("kind != 'score'").drop_duplicates("kind")
+    figure = jaxdag.plot.check(check, most=len(kinds))
+    figure.canvas.draw()
+    assert [" ".join(ax.get_title().split()) for ax in figure.axes] == kinds["problem"].tolist()
+    assert "pile" in set(kinds["kind"])

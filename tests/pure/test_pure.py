@@ -286,3 +286,18 @@ def test_candidates_and_the_weight_outside_are_those_of_the_host():
 def test_mistakes_are_explained_while_tracing(call, words):
     with pytest.raises(jaxdag.InputError, match=words):
         jax.eval_shape(lambda: call(pure.model(jnp.asarray(X))))
+
+
+def test_float32_holds_heavy_weights_and_extreme_units():
+    @jax.jit
+    def scores(data, weights):
+        return pure.local_scores(pure.model(data, weights=weights), DAGS[-1])
+
+    heavy = np.full(len(CODES), 1e5, np.float32)
+    with jax.enable_x64(True):
+        expected = np.asarray(scores(CODES.copy(), heavy.astype(float)))
+    np.testing.assert_allclose(scores(CODES, heavy), expected, rtol=1e-4)
+    x, ones = X.astype(np.float32), np.ones(len(X), np.float32)
+    np.testing.assert_allclose(
+        scores(x * np.float32([1e18, 1e-20, 1e30, 1]), ones), scores(x, ones), rtol=1e-5
+    )

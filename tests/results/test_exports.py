@@ -103,3 +103,11 @@ def test_arviz_gets_the_chains():
     edge = chains["edge"].sel(pair=" -> ".join(AWKWARD[3:]))
     assert float(edge.mean()) == pytest.approx(post.edge_probabilities()[3, 4])
     assert float(arviz.rhat(post.to_arviz(), var_names=["log_score"])["log_score"]) < 1.05
+
+
+def test_names_that_print_alike_stay_apart():
+    names = ["a\nb", "a b", "a\tb"]
+    graph = jaxdag.MixedGraph(pd.DataFrame([[0, 2, 0], [3, 0, 2], [0, 3, 0]], names, names))
+    expected = [("a b (2)", "a b"), ("a b", "a b (3)")]
+    assert list(nx.parse_graphml(graph.to_graphml()).edges) == expected
+    assert re.findall('"(.*?)" -> "(.*?)"', graph.to_dot()) == expected

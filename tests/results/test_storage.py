@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -168,3 +169,23 @@ def test_a_full_disk_leaves_the_old_file(post, tmp_path, monkeypatch):
     assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["p"])
     with pytest.raises(jaxdag.InputError, match="folder that exists"):
         post.save(tmp_path / "absent" / "p")
+
+
+def test_threads_that_save_to_one_path_leave_a_whole_file(post, tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(post.save, [tmp_path / "post.jaxdag"] * 12))
+    assert jaxdag.load(tmp_path / "post.jaxdag").num_draws == post.num_draws
+    assert [path.name for path in tmp_path.iterdir()] == ["post.jaxdag"]
+
+
+@pytest.mark.parametrize("name", ["exact", "sampled", "mixed", "search", "ancestral"])
+def test_arrays_that_do_not_match_the_names_are_refused_at_once(name, tmp_path):
+    with zipfile.ZipFile(FORMAT_1 / f"{name}.jaxdag") as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    content = (manifest := json.loads(members["jaxdag.json"]))["content"]
+    content.get("diagnostics", content)["names"].pop()
+    with zipfile.ZipFile(tmp_path / "short.jaxdag", "w") as archive:
+        for member, raw in (members | {"jaxdag.json": json.dumps(manifest)}).items():
+            archive.writestr(member, raw)
+    with pytest.raises(jaxdag.InputError, match="damaged"):
+        jaxdag.load(tmp_path / "short.jaxdag")

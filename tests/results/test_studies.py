@@ -109,3 +109,9 @@ def test_areas_match_their_definitions_with_ties(seed):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(jaxdag.InputError, match=message):
         call()
+
+
+def test_the_false_discovery_rate_is_a_share_of_the_edges_found():
+    truth, found = np.eye(4, k=1, dtype=bool), np.triu(np.ones((4, 4), bool), 1)
+    assert jaxdag.compare(found, truth, by="dag").fdr == 0.5
+    assert np.isnan(jaxdag.compare(found & False, truth).fdr)

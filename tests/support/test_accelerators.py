@@ -14,7 +14,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxdag
 from jaxdag import pure
-from jaxdag._api.batches import batch_size
+from jaxdag._api.batches import batch_size, is_batched
 from jaxdag._api.problem import prepare
 from jaxdag._graphs import dag
 from jaxdag._inference.engine import chains
@@ -207,3 +207,10 @@ def test_new_data_of_the_same_shape_are_not_traced_again(monkeypatch):
     ):
         monkeypatch.setattr(f"jaxdag.{name}", chex.assert_max_traces(lambda *_: None, n=0))
     assert jaxdag.fit(gaussian(5, 30, seed=1), method="levels", key=1, tolerance=0.05).num_draws
+
+
+def test_a_tpu_batches_only_the_studies_that_need_no_search():
+    problems = [prepare(gaussian(n, 30, seed=0), "bge", "fair", None) for n in (10, 20)]
+    for platform, expected in ("tpu", [True, False]), ("gpu", [True, True]):
+        device = types.SimpleNamespace(platform=platform)
+        assert [is_batched(problem, device) for problem in problems] == expected

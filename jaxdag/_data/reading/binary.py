@@ -1,26 +1,29 @@
-"""Workbooks and Parquet files."""
+"""Workbooks, and the files of Arrow."""
 
 import csv
 import io
 import re
 
 import pandas as pd
+import pyarrow.ipc
 import python_calamine
 
-from jaxdag._data.reading.options import option
+from jaxdag._data.reading.options import Options, option
 from jaxdag._support.errors import InputError, listed, suggest
 
 WORKBOOK = b"PK\3\4", b"\xd0\xcf\x11\xe0"
-PARQUET = b"PAR1"
 
 
-def read_parquet(raw: bytes, source: str) -> pd.DataFrame:
+def read_parquet(raw: bytes, source: str, options: Options) -> pd.DataFrame:
     """Read a Parquet file, whose columns keep their stored types."""
-    try:
-        return pd.read_parquet(io.BytesIO(raw))
-    except (OSError, ValueError, NotImplementedError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"{source} is damaged or cut short ({cause}). Copy it again.") from None
+    return pd.read_parquet(io.BytesIO(raw))
+
+
+def read_arrow(raw: bytes, source: str, options: Options) -> pd.DataFrame:
+    """Read a Feather file, or a stream of the same batches."""
+    if raw.startswith(b"\xff"):
+        return pyarrow.ipc.open_stream(raw).read_pandas()
+    return pd.read_feather(io.BytesIO(raw))
 
 
 def sheet_as_csv(raw: bytes, source: str, sheet: str | int | None) -> bytes:

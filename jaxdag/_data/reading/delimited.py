@@ -1,9 +1,11 @@
 """Delimited text to a DataFrame. pandas parses it, in the layout that its first lines show."""
 
+import functools
 import io
 import itertools
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,11 @@ from jaxdag._support.errors import DataWarning, InputError, listed, warn
 
 _HEAD_LINES = 1000
 _HEAD_BYTES = 2**20
+
+_PADDED = "0[0-9]"
+
+_COUNTS_ZEROS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+"""Whether pandas' quick parser counts leading zeros among the 17 digits that it reads."""
 
 
 def read_delimited(text: bytes, source: str, options: Options) -> tuple[pd.DataFrame, str | None]:
@@ -31,26 +38,19 @@ def read_delimited(text: bytes, source: str, options: Options) -> tuple[pd.DataF
     decimal = options.decimal or _decimal(layout, options)
     first, width = layout.body[0].line, max(len(row.cells) for row in layout.body)
     width = max(width, len(layout.names or ()))
-    buffer.seek(sum(map(len, lines[:first])))
-    try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
-            frame = pd.read_csv(
-                buffer,
-                sep=r"\s+" if layout.separator == SPACES else layout.separator,
-                names=range(width),
-                decimal=decimal or ".",
-                na_values=options.missing,
-                keep_default_na=False,
-                skipinitialspace=True,
-                low_memory=False,
-            )
-    except pd.errors.ParserError as error:
-        cause = str(error).strip().split("C error: ")[-1]
-        cause = re.sub(r"(?<=line )\d+|(?<=row )\d+", lambda at: str(int(at[0]) + first), cause)
-        raise InputError(
-            f"{source} is not a table ({cause}). Give every row as many cells as the header, and "
-            "close every quote."
-        ) from None
+    parse = functools.partial(_parsed, text, sum(map(len, lines[:first])), source, layout, options)
+    frame = parse(names=range(width), decimal=decimal or ".")
+    names = layout.names or [f"x{place}" for place in range(width)]
+    numeric = [place for place in range(len(names)) if frame[place].dtype.kind in "iuf"]
+    if codes := [place for place in numeric if names[place] in options.categorical]:
+        for place, cells in parse(names=range(width), dtype=dict.fromkeys(codes, str))[
+            codes
+        ].items():
+            if _loses_text(cells, frame[place]):
+                frame[place] = cells.mask(frame[place].isna())
+    declared = {*options.categorical, *options.continuous, *options.ordinal}
+    for place in (place for place in numeric if names[place] not in declared):
+        _warn_of_merged_codes(names[place], [row.cells[place:][:1] for row in layout.body])
     frame, starts = _without_notes(frame, layout)
     if options.skip_footer is None and (count := footer_rows(frame, starts)):
         first_cells = listed(repr(cell[:40] or "a sum") for cell in starts.iloc[-count:])
@@ -61,6 +61,53 @@ def read_delimited(text: bytes, source: str, options: Options) -> tuple[pd.DataF
         warn(DataWarning(message))
         frame = frame.iloc[:-count]
     return _named(frame, layout, source), decimal
+
+
+def _parsed(
+    text: bytes, start: int, source: str, layout: TextLayout, options: Options, **settings: Any
+) -> pd.DataFrame:
+    (buffer := io.BytesIO(text)).seek(start)
+    if _COUNTS_ZEROS and b"000000" in text:
+        settings["float_precision"] = "round_trip"
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
+            return pd.read_csv(
+                buffer,
+                sep=r"\s+" if layout.separator == SPACES else layout.separator,
+                na_values=options.missing,
+                keep_default_na=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **settings,
+            )
+    except pd.errors.ParserError as error:
+        cause, first = str(error).strip().split("C error: ")[-1], layout.body[0].line
+        cause = re.sub(r"(?<=line )\d+|(?<=row )\d+", lambda at: str(int(at[0]) + first), cause)
+        raise InputError(
+            f"{source} is not a table ({cause}). Give every row as many cells as the header, and "
+            "close every quote."
+        ) from None
+
+
+def _loses_text(cells: pd.Series, values: pd.Series) -> bool:
+    """Whether codes that were read as numbers have merged, or have lost a leading zero."""
+    texts = pd.Series(cells.dropna().unique(), dtype="string").str.strip()
+    texts = texts.str.replace(r"[.,]0$", "", regex=True)  # Exports write 1 as 1.0 in some rows.
+    return texts.nunique() > values.nunique() or bool(texts.str.match(_PADDED).any())
+
+
+def _warn_of_merged_codes(name: str, cells: list[list[str]]) -> None:
+    """Leading zeros are a sign of codes, and then two spellings of one number are two codes."""
+    texts = sorted({cell.strip() for found in cells for cell in found})
+    if not any(re.match(_PADDED, text) for text in texts):
+        return
+    values = pd.to_numeric(pd.Series(texts), errors="coerce").dropna()
+    if len(same := values[values.duplicated(keep=False)].sort_values().index[:2]):
+        message = (
+            f"In column {name!r}, {texts[same[0]]} and {texts[same[1]]} are read as one number. If "
+            f"they are different codes, use {option('categorical', [name])}."
+        )
+        warn(DataWarning(message))
 
 
 def _decimal(layout: TextLayout, options: Options) -> str | None:

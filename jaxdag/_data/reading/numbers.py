@@ -68,6 +68,12 @@ def refuse_ambiguous(name: str, cells: TextCells, mark: str) -> None:
         )
 
 
+def are_items(cells: TextCells) -> bool:
+    """Whether the only numbers are small ones in brackets, which label items and are no debts."""
+    numeric = cells[_bare(cells).str.fullmatch(_EITHER.pattern)]
+    return bool(numeric.str.fullmatch(r"\([0-9]{1,2}\)").all())
+
+
 def as_numbers(cells: TextCells, decimal: str) -> Float[np.ndarray, " cells"]:
     """Each cell's number, or NaN. Where a column has percentages, all its numbers must be so."""
     bare, percent = _bare(cells), cells.str.endswith("%")

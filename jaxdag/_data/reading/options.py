@@ -21,6 +21,9 @@ class Options:
     skip_footer: int | None = None
     sheet: str | int | None = None
     missing: tuple[str, ...] = MISSING
+    categorical: tuple[str, ...] = ()
+    continuous: tuple[str, ...] = ()
+    ordinal: tuple[str, ...] = ()
 
 
 def option(keyword: str, value: object) -> str:

@@ -83,7 +83,9 @@ def as_utf8(raw: bytes, source: str, encoding: str | None) -> bytes:
             text = _legacy(raw, source)
         raw = text.lstrip("\ufeff").encode()
     if b"\0" in raw:
-        raise InputError(f"{source} is not text, a workbook or Parquet. Save it as CSV.")
+        raise InputError(
+            f"{source} is not text, or any other form of table that is known. Save it as CSV."
+        )
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.removesuffix(b"\x1a")  # DOS ends a file with this byte.

@@ -74,9 +74,15 @@ class Information(abc.ABC):
         """The log marginal likelihood of each variable given a set, or what stands in for it."""
         return self.node_scores(families)
 
+    def mutual(self, triples: Sequence[Triple]) -> list[float]:
+        """Conditional mutual information."""
+        sets = _four_sets(triples)
+        entropies = self.entropies([mask for four in sets for mask in four])
+        return (np.reshape(entropies, (-1, 4)) @ [-1, 1, 1, -1]).tolist()
+
     def gains(self, triples: Sequence[Triple]) -> list[float]:
         """Conditional mutual information less its complexity, averaged over both directions."""
-        sets = [(a, a | 1 << x, a | 1 << y, a | 1 << x | 1 << y) for x, y, a in triples]
+        sets = _four_sets(triples)
         known, result = self._learn(mask for four in sets for mask in four), []
         for (x, y, _), four in zip(triples, sets, strict=True):
             neither, first, second, both = map(known.__getitem__, four)
@@ -89,6 +95,11 @@ class Information(abc.ABC):
         if new := list(set(sets).difference(self._known)):
             self._known.update(zip(new, self._measure(new).tolist(), strict=True))
         return self._known
+
+
+def _four_sets(triples: Sequence[Triple]) -> list[tuple[int, int, int, int]]:
+    """What is given: alone, with the first variable, with the second, and with both."""
+    return [(a, a | 1 << x, a | 1 << y, a | 1 << x | 1 << y) for x, y, a in triples]
 
 
 class CategoricalInformation(Information):

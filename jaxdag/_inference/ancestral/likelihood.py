@@ -6,7 +6,7 @@ head H and its tail T sum to the information of H given T, which takes 2^|H| ent
 
 import collections
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from jaxdag._graphs.heads import heads, submasks
 from jaxdag._graphs.mixed import Marks
@@ -35,14 +35,25 @@ CORRECTIONS: dict[str, Callable[[float, float], float]] = {
 
 def log_score(information: Information, marks: Marks, correction: str) -> float | None:
     """The corrected log likelihood of a graph with no undecided edge; `None` past `MOST_TERMS`."""
+    signs = signed_sets(heads(marks), MOST_TERMS)
+    return None if signs is None else signed_total(information, correction, signs)
+
+
+def signed_sets(heads: Iterable[tuple[int, int]], most_terms: int) -> dict[int, int] | None:
+    """How often each set's entropy counts for some heads, or `None` if the terms are too many."""
     signs: collections.Counter[int] = collections.Counter()
     terms = 0
-    for head, tail in heads(marks):
-        if (terms := terms + 2 ** head.bit_count()) > MOST_TERMS:
+    for head, tail in heads:
+        if (terms := terms + 2 ** head.bit_count()) > most_terms:
             return None
         for part in submasks(head):
             signs[part | tail] += (-1) ** (head ^ part).bit_count()
-    sets, complexity = [subset for subset in signs if signs[subset]], CORRECTIONS[correction]
+    return {subset: sign for subset, sign in signs.items() if sign}
+
+
+def signed_total(information: Information, correction: str, signs: dict[int, int]) -> float:
+    """The corrected log likelihood that those sets add up to."""
+    sets, complexity = list(signs), CORRECTIONS[correction]
     return -math.fsum(
         signs[subset] * (entropy + complexity(information.parameters(subset), information.rows))
         for subset, entropy in zip(sets, information.entropies(sets), strict=True)

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 from scipy.sparse import csgraph
 
@@ -18,22 +19,31 @@ from jaxdag._inference.ancestral.information import NOISE, Information
 
 Pair = tuple[int, int]
 
+Contributors = dict[Pair, int]
+"""For each pair, the bitmask of the variables that take information from it."""
+
 Eligible = Callable[[int, int], Iterable[int]]
 """The variables that may contribute to a pair."""
 
 
-def miic(information: Information, forbidden: Graph) -> Marks:
-    """MIIC's graph, which can have cycles.
+def miic(information: Information, forbidden: Graph) -> tuple[Marks, Contributors]:
+    """MIIC's graph, which can have cycles, and each pair's contributors.
 
     In a first pass any variable may contribute. With few rows one can explain a pair away by
     accident, so the second pass takes only contributors that make sense in the first one's graph.
     """
 
-    def one_pass(eligible: Eligible) -> Marks:
+    def one_pass(eligible: Eligible) -> tuple[Marks, Contributors]:
         adjacent, contributors = skeleton(information, ~(forbidden & forbidden.T), eligible)
-        return orient(information, adjacent, contributors, forbidden.T & adjacent)
+        arrows = arrow_probabilities(information, adjacent, contributors, forbidden.T & adjacent)
+        return marks_of(adjacent, arrows > 0.5), contributors
 
-    return one_pass(_between(one_pass(lambda x, y: range(information.n))))
+    return one_pass(_between(one_pass(lambda x, y: range(information.n))[0]))
+
+
+def contributors_in(information: Information, marks: Marks) -> Contributors:
+    """Those that MIIC's second pass would find, if the first had given this graph."""
+    return skeleton(information, marks != NONE, _between(marks))[1]
 
 
 def _between(marks: Marks) -> Eligible:
@@ -53,7 +63,7 @@ def _between(marks: Marks) -> Eligible:
 
 def skeleton(
     information: Information, linkable: Graph, eligible: Eligible
-) -> tuple[Graph, dict[Pair, int]]:
+) -> tuple[Graph, Contributors]:
     """The links that no contributors explain, and each pair's contributors."""
     adjacent = linkable.copy()
     contributors = dict.fromkeys(itertools.combinations(range(information.n), 2), 0)
@@ -73,7 +83,7 @@ def skeleton(
 def _best_contributors(
     information: Information,
     left: dict[Pair, float],
-    contributors: dict[Pair, int],
+    contributors: Contributors,
     eligible: Eligible,
 ) -> dict[Pair, int]:
     """For each pair x, y the likeliest z, if it is likelier than not to lie between them.
@@ -97,11 +107,12 @@ def _best_contributors(
     return {key[:2]: key[2] for rank, key in sorted(ranks) if rank > NOISE}
 
 
-def orient(
-    information: Information, adjacent: Graph, contributors: dict[Pair, int], known: Graph
-) -> Marks:
-    """Settle the marks of unshielded triples x - z - y, the likeliest first.
+def arrow_probabilities(
+    information: Information, adjacent: Graph, contributors: Contributors, known: Graph
+) -> Float[np.ndarray, "n n"]:
+    """That of an arrow at each end of each edge. It is one half where no triple speaks.
 
+    The marks of unshielded triples x - z - y are settled in turn, the likeliest first.
     If z adds to the information of x and y, both get an arrow at z. If it takes some away, an arrow
     from x means a tail towards y, and so an arrow at y. The two ends of an edge are settled apart,
     so both can get arrows. A mark's `log_error` is the log probability that it is wrong.
@@ -125,16 +136,17 @@ def orient(
             if share < 0:  # P(arrow) = (1 + e^share) / (1 + 3 e^share)
                 waiting.append((np.log(2) + share - np.log1p(3 * np.exp(share)), near, z, True))
     heapq.heapify(waiting)
-    settled, arrows = np.zeros_like(adjacent), np.zeros_like(adjacent)
+    settled, arrows = np.zeros_like(adjacent), np.full(adjacent.shape, 0.5)
     while waiting:
         log_error, u, v, arrow = heapq.heappop(waiting)
         if settled[u, v]:
             continue
-        settled[u, v], arrows[u, v] = True, arrow
+        error = min(np.exp(log_error), 0.5 - NOISE)  # Rounding must not undo the mark.
+        settled[u, v], arrows[u, v] = True, 1 - error if arrow else error
         if not arrow:
             heapq.heappush(waiting, (log_error, v, u, True))
         for far, share in onward.get((u, v), []) if arrow else []:
             # P = 1/2 + P(the first arrow) * (expit(|share|) - 1/2)
             wrong = special.log_expit(-abs(share)), log_error + np.log(np.tanh(abs(share) / 2) / 2)
             heapq.heappush(waiting, (np.logaddexp(*wrong), far, v, share < 0))
-    return marks_of(adjacent, arrows)
+    return arrows

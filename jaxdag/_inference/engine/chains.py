@@ -57,6 +57,11 @@ class Schedule(NamedTuple):
     thinning: Int[Any, ""]
 
 
+def lighter(sampler: BaseSampler) -> BaseSampler:
+    """With a quarter of the usual chains, for one of many problems."""
+    return dataclasses.replace(sampler, groups=8, temperatures=4)
+
+
 def sized(sampler: BaseSampler, n: int, device: Any) -> BaseSampler:
     """With its number of groups. An accelerator runs many in about the time of one."""
     if sampler.groups is not None:

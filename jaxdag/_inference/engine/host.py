@@ -40,6 +40,7 @@ from jaxdag._support.checkpoint import Checkpoint
 from jaxdag._support.clock import Clock
 from jaxdag._support.control import EAGER
 from jaxdag._support.devices import Workers
+from jaxdag._support.errors import InputError
 from jaxdag._support.keys import as_generator, subkey
 from jaxdag._support.progress import Progress
 from jaxdag._support.runtime import memory
@@ -56,7 +57,13 @@ _SEARCH_SHARE, _LEAST_SEARCH_SECONDS = 0.25, 10
 
 @dataclasses.dataclass
 class HostDriver(Driver):
-    """One run, from its start or from the checkpoint's state."""
+    """One run, from its start or from the checkpoint's state.
+
+    Attributes:
+        start: A user's DAG, at which some chains begin.
+        length: The sweeps of a run of fixed length. With a `start` too, the run is a plain one: all
+            chains begin there, and it has no warm-up and no review.
+    """
 
     sampler: BaseSampler
     scorer: Scorer
@@ -67,6 +74,8 @@ class HostDriver(Driver):
     checkpoint: Checkpoint
     progress: Progress
     max_sweeps: float = np.inf
+    start: Bool[np.ndarray, "n n"] | None = None
+    length: int | None = None
 
     control = EAGER
 
@@ -83,12 +92,18 @@ class HostDriver(Driver):
     def run(self) -> Run:
         """Sample the posterior."""
         scorer, selector = self.scorer, self._selector()
+        plain = self.start is not None and self.length is not None
         if selector.complete and scorer.n <= FEW_NODES:
             entries = int(table_entries(scorer, scorer.possible.sum(axis=0)))
             self._compile_ahead(scorer.width, entries)
-            outset = Outset.annealing(self.sampler, scorer.n)
-            return sample_within(self, complete_tables(scorer), outset)
+            outset = Outset.annealing(self.sampler, scorer.n).starting_at(self.start, plain)
+            return sample_within(self, complete_tables(scorer), outset)._replace(plain=plain)
         if needs_blocks(scorer, selector):
+            if plain:
+                raise InputError(
+                    "start with sweeps leaves out the warm-up, which a space with plus_one or "
+                    "any_up_to needs. Leave out one of the three."
+                )
             wide_tables.check_wide_size(scorer)
         self._compile_ahead(min(SLOTS, scorer.n - 1), selector.entries)
         self.progress("searching", 0)
@@ -96,7 +111,15 @@ class HostDriver(Driver):
         anneal = functools.partial(self._anneal, selector)
         search = ModeSearch(scorer, searcher, self.sampler.groups or 1, self.tolerance, anneal)
         reviewer = WideningReviewer(self.sampler, selector, search, scorer, self.key)
-        plan = restored_plan(self._resumed, lambda: reviewer.first_plan(self.uniforms(0, 0)))
+
+        def first_plan() -> RoundPlan:
+            plan = reviewer.first_plan(self.uniforms(0, 0), self.start)
+            return plan._replace(outset=plan.outset.starting_at(self.start, plain))
+
+        plan = restored_plan(self._resumed, first_plan)
+        if plain:
+            run = sample_within(self, self.tables(selector, plan), plan.outset)
+            return run._replace(plain=True, best_known=plan.modes.log_score)
         run = select_and_sample(self, reviewer, plan, self._number)
         return run._replace(unexplored=run.unexplored | searcher.cut_short)
 
@@ -162,7 +185,8 @@ class HostDriver(Driver):
         space = tables.space(self.sampler._queries)
         groups = self._chains.start(key, space, tables.start_from(outset.dags))
         space = self.workers.share(space)
-        return Round(self.sampler, tables, space, self.tolerance, self._chains.advance), groups
+        shared = self.tolerance, self._chains.advance, self.length
+        return Round(self.sampler, tables, space, *shared), groups
 
     def _anneal(
         self, selector: Selector, search: ModeSearch, found: Findings, uniforms: SearchNoise

@@ -167,6 +167,7 @@ class ModeSearch:
         uniforms: SearchNoise,
         final: Bool[Any, ""],
         allowed: Permission,
+        exploring: Any = False,
     ) -> tuple[Modes, Rivals]:
         """Search on from the best DAG known and from some drawn ones.
 
@@ -181,6 +182,7 @@ class ModeSearch:
         starts = xp.concatenate([modes.dag[None], dags[others * self.groups // count - others % 2]])
         drawn = origins_at(starts, uniforms[:count])
         novel = self._all_but_absent(wanted) & ~modes.tested
+        thoroughness = xp.where(exploring, self._thoroughness(modes.dag), 1).astype(np.int32)
 
         def batch(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], None, Any]:
             number, modes, rivals, scores = carry
@@ -188,7 +190,7 @@ class ModeSearch:
             shifted = xp.roll(uniforms[-count:], number * (uniforms.shape[1] // 8), axis=1)
             fresh = fresh_origins(self.scorer, self.hints, shifted)
             origins = jax.tree.map(lambda *both: xp.where(number > 0, *both), fresh, drawn)
-            descents = xp.where(final, _DESCENTS, _DESCENTS // 2)
+            descents = xp.where(final, _DESCENTS, _DESCENTS // 2 * thoroughness)
             descents = xp.where(number > 0, _DESCENTS * (1 + modes.restarts // SEARCHES), descents)
             found = self.search(origins, novel, descents)
             known = modes.given(found, number > 0)
@@ -236,6 +238,15 @@ class ModeSearch:
         """Whether draws with those `shares` lack large sets that rival those of the best DAG."""
         arguments = self.scorer, modes.dag, self._all_but_absent(shares), _RIVAL_AT_THE_END
         return has_large_rival(*arguments) | saturable(*arguments).any()
+
+    def _thoroughness(self, dag: EdgeFlags) -> Any:
+        """How many times longer to search while exploring, where searches are cheap.
+
+        A dense graph has modes that are several reinsertions away, which short searches miss.
+        """
+        return (
+            ((dag.sum() // len(dag)) ** 2 // 2).clip(1, 8) if self.scorer.model.score.plain else 1
+        )
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3

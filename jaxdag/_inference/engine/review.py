@@ -45,6 +45,10 @@ poor modes want, or whose reverse is likely."""
 _SUSPECT_SHARE = 0.1
 """The same for an edge that only an outlier or a local optimum speaks for, until it is tried."""
 
+_NEAR_MODE = 6.0
+"""An untried edge of a local optimum within this of the best score ranks above all that only hot
+chains want. With few rows such a mode can hold so many DAGs that it has a tenth of the weight."""
+
 _GAIN_WHILE_EXPLORING, _GAIN_LATER = 0.6, 0.85
 """A warm-up is repeated if new candidates gain this fraction of what a result may leave out."""
 
@@ -123,11 +127,11 @@ class Reviewer:
     selector: Selector
     search: ModeSearch
 
-    def first_plan(self, uniforms: SearchNoise) -> RoundPlan:
-        """The plan of a run's first round."""
-        return self.plan_from(self.search.first(uniforms))
+    def first_plan(self, uniforms: SearchNoise, start: EdgeFlags | None = None) -> RoundPlan:
+        """The plan of a run's first round. Its candidates hold `start`, as far as they can."""
+        return self.plan_from(self.search.first(uniforms), start)
 
-    def plan_from(self, found: Findings) -> RoundPlan:
+    def plan_from(self, found: Findings, start: EdgeFlags | None = None) -> RoundPlan:
         """Half of the groups start where independent searches end, and the rest at random."""
         xp, groups = namespace(found), np.arange(self.search.groups)
         modes = Modes.unknown(self.selector.scorer.required).given(found, True)
@@ -137,10 +141,10 @@ class Reviewer:
         wanted = xp.where(found.dag, 1, toggled * fitting)[good].mean(axis=0)
         present, absent = modes.shares()
         hot = xp.maximum(xp.where(found.dag, 1, toggled).max(axis=0), wanted.T)
-        suspected = xp.maximum(present, self.search.hints)
+        suspected = xp.maximum(_suspicion(modes, present), self.search.hints)
         selection = self.selector.first(
             Demand(
-                wanted=wanted,
+                wanted=wanted if start is None else xp.maximum(wanted, start / 2),
                 elsewhere=xp.maximum(_HEATED_SHARE * hot, _SUSPECT_SHARE * suspected),
                 absent=xp.maximum(absent, xp.where(dags, toggled[good], 1).max(axis=0)),
                 firm=modes.firm,
@@ -162,7 +166,13 @@ class Reviewer:
         evidence = self._evidence(stage)
         outside, wanted = evidence.outside.steady, evidence.shares + evidence.outside.steady
         modes, rivals = self.search.onward(
-            plan.modes, evidence.dags, wanted, stage.uniforms, state.warm, stage.allowed
+            plan.modes,
+            evidence.dags,
+            wanted,
+            stage.uniforms,
+            state.warm,
+            stage.allowed,
+            stage.exploring,
         )
         overlooked, promising = self.search.overlooked(
             modes, plan.modes, wanted, before, state.warm
@@ -220,7 +230,7 @@ class Reviewer:
         wanted = evidence.shares + outside.steady
         hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
         present = xp.maximum(present, evidence.turned[0])
-        suspected = xp.maximum(outside.mean, present) * ~before.tried
+        suspected = xp.maximum(outside.mean, _suspicion(modes, present)) * ~before.tried
         untried = xp.minimum(_SUSPECT_SHARE * present, self.selector.tolerance / 2) * ~before.tried
         untried = xp.maximum(untried, evidence.turned[1] * ~before.tried)
         return Demand(
@@ -250,6 +260,12 @@ class Reviewer:
             skipped=np.int32(WARM_UP_CHUNKS - _RETUNING_CHUNKS),
             pause=outset.pause << hotter,
         )
+
+
+def _suspicion(modes: Modes, present: EdgeValues) -> EdgeValues:
+    """`present`, raised for the edges of near modes."""
+    near = modes.with_edge > modes.log_score - _NEAR_MODE
+    return namespace(present).maximum(present, near * 2.5 * _HEATED_SHARE / _SUSPECT_SHARE)
 
 
 def _replacing_poor(scores: Float[Any, " m"], margin: Any) -> Int[Any, " m"]:

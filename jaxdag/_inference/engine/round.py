@@ -64,6 +64,20 @@ class Outset(NamedTuple):
             np.int32(2**30),
         )
 
+    def starting_at(self, dag: Bool[np.ndarray, "n n"] | None, plain: bool) -> "Outset":
+        """With a user's DAG for a quarter of the groups, which would have begun at random.
+
+        In a `plain` run all groups begin there, with no warm-up.
+        """
+        if dag is None:
+            return self
+        chosen = plain | (np.arange(len(self.dags)) % 4 == 1)
+        return self._replace(
+            dags=np.where(chosen[:, None, None], dag, self.dags),
+            annealed=self.annealed & ~chosen,
+            skipped=np.int32(WARM_UP_CHUNKS) if plain else self.skipped,
+        )
+
 
 class RoundState(NamedTuple):
     """The chains, and all that they have produced.
@@ -91,6 +105,11 @@ class RoundState(NamedTuple):
         return self.warm & (self.trace.length >= PARTS)
 
     @property
+    def sampled(self) -> Int[Any, ""]:
+        """How many sweeps have been made beyond the length of the warm-up."""
+        return self.sweeps - CHUNK * (WARM_UP_CHUNKS - self.outset.skipped)
+
+    @property
     def stuck(self) -> Bool[Any, ""]:
         """Whether the groups still disagree at the pause."""
         return (
@@ -109,13 +128,19 @@ class RoundState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Round:
-    """Sampling within one search space. `advance` runs a chunk, wherever the driver wants it."""
+    """Sampling within one search space.
+
+    Attributes:
+        advance: Runs a chunk, wherever the driver wants it.
+        length: If it is given, sampling ends after so many sweeps, and not at the tolerance.
+    """
 
     sampler: BaseSampler
     tables: WeightTables
     space: Space
     tolerance: float
     advance: Callable[[Schedule, Groups], tuple[ChainState, Chunk]]
+    length: int | None = None
 
     def init(self, groups: Groups, outset: Outset, chunks: int = 0) -> RoundState:
         """The state before the first sweep. Its trace has room for more than `chunks`."""
@@ -162,10 +187,11 @@ class Round:
         return self.checked(state)
 
     def done(self, state: RoundState) -> Bool[Any, ""]:
-        """Whether the warm-up is complete, or after that, whether it is accurate or stuck."""
-        accurate = is_accurate(state.error, state.rhat, self.tolerance)
-        warmed = ~state.warm & (state.sweeps >= CHUNK * (WARM_UP_CHUNKS - state.outset.skipped))
-        return accurate | warmed | state.stuck
+        """Whether the warm-up is complete, or after that, whether it has enough or is stuck."""
+        enough = is_accurate(state.error, state.rhat, self.tolerance)
+        if self.length:
+            enough = state.has_result & (state.sampled >= self.length)
+        return enough | (~state.warm & (state.sampled >= 0)) | state.stuck
 
     def checked(self, state: RoundState) -> RoundState:
         """Bring the error and R-hat up to date, if the trace splits evenly into its parts."""

@@ -40,6 +40,7 @@ class Run(NamedTuple):
         outside: As in a `Verdict`, like `unexplored`.
         large_sets: Whether the draws lack large parent sets that carry weight.
         best_known: The best log score that a search has found.
+        plain: Whether all chains began at one DAG, with no warm-up and no review.
     """
 
     codebook: Codebook
@@ -52,6 +53,7 @@ class Run(NamedTuple):
     unexplored: Bool[Any, ""] = np.False_
     large_sets: Bool[Any, ""] = np.False_
     best_known: Float[Any, ""] = np.float64(-np.inf)
+    plain: Bool[Any, ""] = np.False_
 
     def draws(self) -> Draws:
         """The draws that count, one group after another. It needs NumPy arrays."""

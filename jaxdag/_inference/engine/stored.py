@@ -26,7 +26,7 @@ def plan_record(plan: RoundPlan) -> Record:
 
 def restored_plan(state: Record | None, first_plan: Callable[[], RoundPlan]) -> RoundPlan:
     """The plan in a checkpoint's state, if any. Format 1 has no searches, so they are run now."""
-    if not state:
+    if not (state and (state.get("plan") or state.get("candidates"))):
         return first_plan()
     if old := state.get("candidates"):
         selection = Selection(old["inside"], old["importance"], old["tried"], old["inside"] & False)

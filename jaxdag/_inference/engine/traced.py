@@ -25,6 +25,15 @@ from jaxdag._support.control import TRACED
 from jaxdag._support.runtime import Filtered
 
 
+def needs_search(n: int, entries: int) -> bool:
+    """Whether a traced run of n nodes must search for its candidates."""
+    return n > FEW_NODES or _complete_entries(n) > entries
+
+
+def _complete_entries(n: int) -> int:
+    return n << max(n - 1, 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class TracedDriver(Driver):
     """Stops a round at `max_sweeps`.
@@ -46,11 +55,9 @@ class TracedDriver(Driver):
     def run(self, model: FamilyWeights, entries: int) -> Run:
         """Sample the posterior, with tables of `entries` in all."""
         scorer = TracedScorer.within(jax.lax.stop_gradient(model), entries)
-        n, whole = scorer.n, scorer.n << max(scorer.n - 1, 1)
-        if n <= FEW_NODES and whole <= entries:
-            tables = build_tables(
-                scorer, Codebook.plain(parent_lists(scorer.possible, scorer.width)), whole
-            )
+        if not needs_search(n := scorer.n, entries):
+            codebook = Codebook.plain(parent_lists(scorer.possible, scorer.width))
+            tables = build_tables(scorer, codebook, _complete_entries(n))
             return sample_within(self, tables, Outset.annealing(self.sampler, n))
         selector = Selector(scorer, entries, self.tolerance, scorer.required)
         search = ModeSearch(scorer, traced_search(scorer), self.sampler.groups or 1, self.tolerance)

@@ -24,6 +24,7 @@ from jaxdag._inference.kernels.moves import (
     reheating,
 )
 from jaxdag._inference.kernels.sampler import Betas, ChainState
+from jaxdag._inference.kernels.turns import Moves, MoveWeights, Turns, turns
 from jaxdag._spaces.precision import rounded
 from jaxdag._spaces.space import Blocks, Parents, Space, at_node
 from jaxdag._support.forms import accelerated, fixed_point
@@ -175,13 +176,24 @@ def new_reversal(
 DAG_MOVES: dict[str, DagMove] = {"new_reversal": new_reversal, "redraw": redraw}
 
 
-def dag_noise(moves: tuple[str, ...], n: int, more: int = 0) -> tuple[int, int]:
-    """What `through_dags` takes. A DAG move costs about as much as four smaller moves."""
-    return len(set(moves) & set(DAG_MOVES)) * -(-n // 4), more + 1 + UNIFORMS
+def with_redraws(moves: Moves) -> Moves:
+    """The moves, and the redraws that keep a chain irreducible. Beside weights, one a sweep."""
+    return MoveWeights(moves, redraw=0) if isinstance(moves, MoveWeights) else (*moves, "redraw")
+
+
+def dag_noise(moves: Moves, n: int, more: int = 0) -> tuple[int, int]:
+    """What `through_dags` takes."""
+    return len(_turns(moves, n)), more + 1 + UNIFORMS
+
+
+def _turns(moves: Moves, n: int) -> Turns:
+    """A DAG move costs about as much as four smaller moves."""
+    kinds = [name for name in DAG_MOVES if name in moves]
+    return turns(moves, kinds, n, len(kinds) * -(-n // 4))
 
 
 def through_dags(
-    moves: tuple[str, ...],
+    moves: Moves,
     space: Space,
     state: ChainState,
     beta: Betas,
@@ -206,11 +218,11 @@ def through_dags(
             uniforms[-UNIFORMS:],
         )
         arguments = space, dag_of(state, more), state.blocks, for_move
-        parents, blocks = lax.switch(turn % len(chosen), chosen, *arguments)
+        parents, blocks = lax.switch(turn, chosen, *arguments)
         moved = state_of(parents, blocks, more)
         new = moved, energy_of(moved)
         log_ratio = reheating(beta, new[1], energy) + log_bias(moved) - log_bias(state)
         return accept(for_acceptance, log_ratio, new, old), None
 
-    start, turns = (state, energy_of(state)), jnp.arange(len(noise), dtype=jnp.int32)
-    return lax.scan(step, start, (turns, noise))[0] if len(noise) else start
+    start, kinds = (state, energy_of(state)), jnp.asarray(_turns(moves, space.n))
+    return lax.scan(step, start, (kinds, noise))[0] if len(noise) else start

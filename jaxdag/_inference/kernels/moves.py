@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxdag._inference.kernels.sampler import Betas, Shapes
+from jaxdag._inference.kernels.turns import Turns
 from jaxdag._spaces.precision import rounded
 from jaxdag._spaces.space import Blocks, Ranks, Space, at_node
 from jaxdag._support.forms import accelerated, materialise
@@ -65,26 +66,26 @@ def accept(uniform: Array, log_ratio: Array, new: T, old: T) -> T:
 
 def metropolis(
     proposals: Sequence[Proposal],
+    turns: Turns,
     log_factors: Callable[[Array], Factors],
     position: Int[Array, "n chains"],
     beta: Betas,
     noise: Float[Array, "steps 1+k chains"],
 ) -> Int[Array, "n chains"]:
-    """Metropolis-Hastings steps for a product of one factor a node. The proposals take turns."""
+    """Metropolis-Hastings steps for a product of one factor a node."""
 
     def step(
         carry: tuple[Array, Factors], inputs: tuple[Array, MoveUniforms]
     ) -> tuple[tuple, None]:
         turn, uniforms = inputs
-        proposed, log_ratio = lax.switch(turn % len(proposals), proposals, carry[0], uniforms[1:])
+        proposed, log_ratio = lax.switch(turn, proposals, carry[0], uniforms[1:])
         factors = log_factors(proposed)
         log_ratio += beta * rounded(total(factors - carry[1]))
         return accept(uniforms[0], log_ratio, (proposed, factors), carry), None
 
     if not proposals:
         return position
-    turns = jnp.arange(len(noise), dtype=jnp.int32)
-    return lax.scan(step, (position, log_factors(position)), (turns, noise))[0][0]
+    return lax.scan(step, (position, log_factors(position)), (jnp.asarray(turns), noise))[0][0]
 
 
 def symmetric(position: Int[Array, "n chains"]) -> tuple[Int[Array, "n chains"], LogRatio]:

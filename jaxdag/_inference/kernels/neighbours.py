@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxdag._inference.kernels.moves import LogRatio, MoveUniforms, choose, is_node, pick
+from jaxdag._inference.kernels.turns import Moves
 from jaxdag._spaces.space import Parents, Space, at_node
 
 Operators = Int[Array, "2*n chains"]
@@ -17,7 +18,7 @@ _WORD = 31
 """Ancestors are found for this many nodes at a time, one bit each."""
 
 
-def operators(space: Space, parents: Parents, kinds: tuple[str, ...]) -> Operators:
+def operators(space: Space, parents: Parents, kinds: Moves) -> Operators:
     """The changes that leave no cycle, among those of the kinds "add_delete" and "reverse"."""
 
     def visit(word: Array, carry: tuple[Parents, Parents]) -> tuple[Parents, Parents]:
@@ -41,13 +42,13 @@ def operators(space: Space, parents: Parents, kinds: tuple[str, ...]) -> Operato
     return jnp.concatenate([toggles, reversals])
 
 
-def log_count(space: Space, parents: Parents, kinds: tuple[str, ...]) -> LogRatio:
+def log_count(space: Space, parents: Parents, kinds: Moves) -> LogRatio:
     """The log of the number of neighbours, or 0 if there are none."""
     return _log_total(operators(space, parents, kinds))
 
 
 def propose(
-    space: Space, kinds: tuple[str, ...], exact: bool, parents: Parents, uniforms: MoveUniforms
+    space: Space, kinds: Moves, exact: bool, parents: Parents, uniforms: MoveUniforms
 ) -> tuple[Parents, LogRatio]:
     """A neighbour. Unless `exact`, it is taken to have as many neighbours as the present DAG."""
     n, allowed = len(parents), operators(space, parents, kinds)

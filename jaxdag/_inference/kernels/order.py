@@ -5,6 +5,8 @@ is the weight of v's parent sets that come before it. A DAG is counted once for 
 it fits, so the draws follow the *order-modular* posterior, which favours sparse DAGs and forks.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -19,8 +21,8 @@ from jaxdag._inference.kernels.sampler import (
     Shapes,
     SweepResult,
     Uniforms,
-    moves_field,
 )
+from jaxdag._inference.kernels.turns import Moves, Turns, moves_field, turns
 from jaxdag._spaces.precision import relative
 from jaxdag._spaces.space import LogSums, Parents, Ranks, Space
 from jaxdag._support.runtime import take
@@ -32,13 +34,14 @@ class Order(BaseSampler):
     """Order MCMC. It mixes quickly, but weighs each DAG by the number of orders that it fits.
 
     Args:
-        moves: Any of "transposition", "global_swap" and "relocation". By default all.
+        moves: Any of "transposition", "global_swap" and "relocation". By default all. A dict gives
+            each one's weight: how often it is made, relative to the others.
         groups: As in `Levels`.
         temperatures: As in `Levels`.
         ladder: As in `Levels`.
     """
 
-    moves: tuple[str, ...] = moves_field(_MOVES)
+    moves: Moves = moves_field(_MOVES)
 
     @property
     def _bias(self) -> str:
@@ -49,8 +52,11 @@ class Order(BaseSampler):
         return 1 + jnp.argsort(jnp.argsort(depths + uniform / 2, axis=0), axis=0).astype(jnp.int32)
 
     def _noise(self, space: Space) -> Shapes:
-        n = space.n
-        return moves.block_noise(space) | {"swaps": (max(n, 2), 3), "relocation": (n,), "dag": (n,)}
+        n, swaps = space.n, len(self._turns(space.n))
+        return moves.block_noise(space) | {"swaps": (swaps, 3), "relocation": (n,), "dag": (n,)}
+
+    def _turns(self, n: int) -> Turns:
+        return turns(self.moves, (name for name in _PROPOSALS if name in self.moves), n, max(n, 2))
 
     def _sweep(
         self, space: Space, state: ChainState, beta: Betas, noise: Noise
@@ -61,8 +67,9 @@ class Order(BaseSampler):
         )
         space = space.at(blocks)
         proposals = [propose for name, propose in _PROPOSALS.items() if name in self.moves]
+        log_factors = functools.partial(moves.log_sums_below, space)
         ranks = moves.metropolis(
-            proposals, lambda ranks: moves.log_sums_below(space, ranks), ranks, beta, noise["swaps"]
+            proposals, self._turns(space.n), log_factors, ranks, beta, noise["swaps"]
         )
         if "relocation" in self.moves:
 

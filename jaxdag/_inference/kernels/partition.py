@@ -27,8 +27,8 @@ from jaxdag._inference.kernels.sampler import (
     Shapes,
     SweepResult,
     Uniforms,
-    moves_field,
 )
+from jaxdag._inference.kernels.turns import Moves, Turns, moves_field, turns
 from jaxdag._spaces.precision import relative
 from jaxdag._spaces.space import LogWeights, Masks, Parents, Ranks, SetNodes, Space, at_node
 from jaxdag._spaces.tables import Queries
@@ -45,19 +45,20 @@ class Partition(BaseSampler):
 
     Args:
         moves: Any of "split_join", "node_move", "adjacent_swap", "global_swap", "relocation" and
-            "new_reversal". By default all. Every sweep also redraws a few nodes' parents.
+            "new_reversal". By default all. Every sweep also redraws a few nodes' parents. A dict
+            gives each move's weight: how often it is made, relative to the others.
         groups: As in `Levels`.
         temperatures: As in `Levels`.
         ladder: As in `Levels`.
     """
 
-    moves: tuple[str, ...] = moves_field(_MOVES)
+    moves: Moves = moves_field(_MOVES)
 
     _queries: ClassVar[Queries] = "shares"
 
     @property
-    def _moves(self) -> tuple[str, ...]:
-        return (*self.moves, "redraw")
+    def _moves(self) -> Moves:
+        return dag_moves.with_redraws(self.moves)
 
     def _place(self, space: Space, parents: Parents, uniform: Uniforms) -> Ranks:
         return _root_partition(space, parents)
@@ -65,11 +66,15 @@ class Partition(BaseSampler):
     def _noise(self, space: Space) -> Shapes:
         n = space.n
         return moves.block_noise(space) | {
-            "proposals": (max(n, len(_PROPOSALS)), 3 - (-n // _COINS)),
+            "proposals": (len(self._turns(n)), 3 - (-n // _COINS)),
             "relocation": (n,),
             "dags": dag_moves.dag_noise(self._moves, n, more=n),
             "dag": (n,),
         }
+
+    def _turns(self, n: int) -> Turns:
+        kinds = (name for name in _PROPOSALS if name in self._moves)
+        return turns(self._moves, kinds, n, max(n, len(_PROPOSALS)))
 
     def _sweep(
         self, space: Space, state: ChainState, beta: Betas, noise: Noise
@@ -81,7 +86,9 @@ class Partition(BaseSampler):
         held = space.at(blocks)
         proposals = [propose for name, propose in _PROPOSALS.items() if name in self._moves]
         log_factors = functools.partial(_log_factors, held, beta)
-        ranks = moves.metropolis(proposals, log_factors, ranks, beta, noise["proposals"])
+        ranks = moves.metropolis(
+            proposals, self._turns(space.n), log_factors, ranks, beta, noise["proposals"]
+        )
         if "relocation" in self._moves:
             relocate = functools.partial(_relocate, held, beta)
             ranks = lax.scan(relocate, ranks, (space.nodes, noise["relocation"]))[0]

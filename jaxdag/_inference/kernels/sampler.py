@@ -11,8 +11,7 @@ random numbers. `_init` and `_step` present that as the kernel of one chain.
 import abc
 import itertools
 import math
-from collections.abc import Iterable
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +21,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray, PyTree
 from jaxdag._inference.kernels.lanes import one_chain
 from jaxdag._spaces.space import Parents, Space
 from jaxdag._spaces.tables import Queries
-from jaxdag._support.errors import InputError, as_list, check_choice, check_count
+from jaxdag._support.errors import check_choice, check_count
 from jaxdag._support.forms import by_platform
 
 Betas = Float[Array, " chains"]
@@ -118,17 +117,3 @@ class BaseSampler(eqx.Module):
         self, space: Space, state: ChainState, beta: Betas, noise: Noise
     ) -> tuple[ChainState, SweepResult]:
         """`_advance`, with the uniform numbers in the shapes of `_noise`."""
-
-
-def moves_field(known: tuple[str, ...]) -> Any:
-    """The field for a user's choice among a sampler's moves. It keeps the order of `known`."""
-
-    def checked(moves: str | Iterable[str]) -> tuple[str, ...]:
-        chosen = as_list(moves)
-        for move in chosen:
-            check_choice("move", move, known)
-        if not chosen:
-            raise InputError(f"moves is empty. Choose from {', '.join(map(repr, known))}.")
-        return tuple(move for move in known if move in chosen)
-
-    return eqx.field(default=known, static=True, converter=checked)

@@ -22,8 +22,8 @@ from jaxdag._inference.kernels.sampler import (
     Shapes,
     SweepResult,
     Uniforms,
-    moves_field,
 )
+from jaxdag._inference.kernels.turns import Moves, Turns, moves_field, turns
 from jaxdag._spaces.space import Parents, Space, at_node
 from jaxdag._support.errors import check_choice
 
@@ -38,7 +38,8 @@ class Structure(BaseSampler):
 
     Args:
         moves: Any of "add_delete", "reverse" and "new_reversal". By default all. Every sweep also
-            redraws a few nodes' parents.
+            redraws a few nodes' parents. A dict gives each move's weight: how often it is made,
+            relative to the others. BCDAG's proposals pool the weights of the first two.
         proposal: How a small move is picked. "edge" takes any possible edge, and is the quickest.
             "exact" and "fast" are BCDAG's, and take any neighbouring DAG. "fast" leaves out the
             Hastings ratio, so it is approximate: it also weighs each DAG by its neighbours.
@@ -47,7 +48,7 @@ class Structure(BaseSampler):
         ladder: As in `Levels`.
     """
 
-    moves: tuple[str, ...] = moves_field(_MOVES)
+    moves: Moves = moves_field(_MOVES)
     proposal: Literal["edge", "exact", "fast"] = eqx.field(
         default="edge", static=True, kw_only=True
     )
@@ -60,24 +61,32 @@ class Structure(BaseSampler):
         return "neighbourhood" if self.proposal == "fast" else None
 
     @property
-    def _moves(self) -> tuple[str, ...]:
-        return (*self.moves, "redraw")
+    def _moves(self) -> Moves:
+        return dag_moves.with_redraws(self.moves)
+
+    @property
+    def _small_moves(self) -> tuple[str, ...]:
+        return tuple(name for name in _SMALL_MOVES if name in self._moves)
 
     def _place(self, space: Space, parents: Parents, uniform: Uniforms) -> Parents:
         return parents
 
     def _noise(self, space: Space) -> Shapes:
-        n = space.n
-        dags = dag_moves.dag_noise(self._moves, n)
-        return {"proposals": (_STEPS * n, 2) if self.proposal == "edge" else (n, 3), "dags": dags}
+        proposals = len(self._turns(space.n)), 2 if self.proposal == "edge" else 3
+        return {"proposals": proposals, "dags": dag_moves.dag_noise(self._moves, space.n)}
+
+    def _turns(self, n: int) -> Turns:
+        if self.proposal == "edge":
+            return turns(self._moves, self._small_moves, n, _STEPS * n)
+        return 0 * turns(self._moves, self._small_moves, n, n)
 
     def _sweep(
         self, space: Space, state: ChainState, beta: Betas, noise: Noise
     ) -> tuple[ChainState, SweepResult]:
         held, (parents, blocks) = space.at(state.blocks), state
-        proposals = self._proposals(held)
+        proposals, log_factors = self._proposals(held), functools.partial(_log_weights, held)
         parents = moves.metropolis(
-            proposals, lambda dag: _log_weights(held, dag), parents, beta, noise["proposals"]
+            proposals, self._turns(space.n), log_factors, parents, beta, noise["proposals"]
         )
 
         def log_bias(state: ChainState) -> LogRatio | float:
@@ -99,11 +108,10 @@ class Structure(BaseSampler):
         return state, SweepResult(space.at(state.blocks).codes(state.position), energy)
 
     def _proposals(self, space: Space) -> list[Proposal]:
-        named = {"add_delete": _add_delete, "reverse": _reverse}
-        kinds = tuple(name for name in named if name in self._moves)
+        kinds = self._small_moves
         if kinds and self.proposal != "edge":
             return [functools.partial(neighbours.propose, space, kinds, self.proposal == "exact")]
-        return [functools.partial(named[name], space) for name in kinds]
+        return [functools.partial(_SMALL_MOVES[name], space) for name in kinds]
 
 
 def _log_weights(space: Space, parents: Parents) -> Factors:
@@ -139,3 +147,6 @@ def _reverse(space: Space, parents: Parents, uniforms: MoveUniforms) -> tuple[Pa
     without = _toggle(parents, head, present)
     valid = (present > 0) & (back > 0) & ~_leads(space, without, tail, head)
     return moves.symmetric(jnp.where(valid, _toggle(without, tail, back), parents))
+
+
+_SMALL_MOVES = {"add_delete": _add_delete, "reverse": _reverse}

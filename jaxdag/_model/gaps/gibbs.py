@@ -1,7 +1,8 @@
 """New values for the gaps, given each copy's DAG and parameters.
 
 The numeric gaps of a row are drawn together, from the Gaussian that the linear equations give them.
-Any discrete children then accept or refuse them. A discrete gap is drawn given all the rest. Where
+With curves they are drawn one at a time. Any discrete children then accept or refuse them.
+A discrete gap is drawn given all the rest. Where
 one variable all but determines another, that cannot change a pair of gaps, so a third move
 proposes linked gaps afresh from their own mechanisms.
 """
@@ -17,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdag._data.interventions import regimes_of
 from jaxdag._graphs.draws import Places, groups
 from jaxdag._model.copies import Copies
+from jaxdag._model.gaps.additive import CurvedCopies
 from jaxdag._model.gaps.stacked import LINEAR, TABLE, UNUSED, StackedNetworks
 from jaxdag._support.triangular import cholesky, log_pivots, solve_lower, solve_upper
 
@@ -88,6 +90,7 @@ class GapSampler:
         self._networks, self._copies, self._pattern, self._rng = networks, copies, pattern, rng
         self._encoding = copies.scaling.encoding
         self._sizes = self._encoding.discrete.sizes
+        self._curved = copies if isinstance(copies, CurvedCopies) else None
         self.shares: dict[int, Float[np.ndarray, "copies levels some"]] = {}
 
     def sweep(self, exact: bool = True) -> RowLogs:
@@ -97,13 +100,12 @@ class GapSampler:
         gaps sometimes takes a level at random.
         """
         networks, numeric = self._networks, self._pattern.flags.any(axis=1) & (self._sizes == 0)
-        counted = (networks.forms > LINEAR) & networks.into[..., numeric].any(axis=2)
-        with (
-            self._metropolis(counted[..., None])
-            if exact and counted.any()
-            else contextlib.nullcontext()
-        ):
-            logs = self._draw_numbers()
+        logs, nodes = np.zeros(self._copies.codes[:, 0].shape), np.flatnonzero(numeric)
+        for block in nodes[:, None] if self._curved else [nodes]:
+            counted = (networks.forms > LINEAR) & networks.into[..., block].any(axis=2)
+            weighs = exact and counted.any()
+            with self._metropolis(counted[..., None]) if weighs else contextlib.nullcontext():
+                logs += self._draw_curved(block[0]) if self._curved else self._draw_numbers()
         counts = self._pattern.flags.sum(axis=0)
         blur = np.where(exact | (counts < 2), 0, _BLUR / np.maximum(counts, 1))
         for node, rows in self._pattern.discrete.items():
@@ -113,7 +115,7 @@ class GapSampler:
 
     def relink(self) -> None:
         """Propose the gaps at both ends of some edges. A share of them is likelier to pass."""
-        if not self._sizes.any():
+        if not (self._sizes.any() or self._curved):
             return
         into, gaps = self._networks.into, self._pattern.flags
         share = 0.5 ** self._rng.integers(4, size=(len(into), 1, 1))
@@ -135,7 +137,10 @@ class GapSampler:
         """
         proposal = self.sweep(exact=False)
         constants = self._networks.log_spreads + _LOG_ROOT_TWO_PI * (self._sizes == 0)
-        return self._log_density(counted[None]) - constants @ counted - proposal
+        logs = self._log_density(counted[None]) - constants @ counted - proposal
+        if self._curved:
+            logs += (self._curved.log_jacobians(self._networks) * counted).sum(axis=1)
+        return logs
 
     @functools.cached_property
     def _predictors(self) -> Float[np.ndarray, "copies outputs rows"]:
@@ -222,6 +227,17 @@ class GapSampler:
         self._refresh()
         return logs
 
+    def _draw_curved(self, node: int) -> RowLogs:
+        """As `_draw_numbers`, for one variable of an additive model."""
+        assert self._curved
+        rows, logs = (
+            np.flatnonzero(self._pattern.flags[node]),
+            np.zeros(self._copies.codes[:, 0].shape),
+        )
+        logs[:, rows] = self._curved.draw(self._networks, node, rows, self._rng)
+        self._refresh()
+        return logs
+
     def _draw_levels(
         self, node: int, rows: Places, blur: np.ndarray
     ) -> Int[np.ndarray, "copies some"]:
@@ -289,10 +305,13 @@ class GapSampler:
         table, (cells, _, predictors, _) = self._copies, self._arguments(form, copies, nodes, rows)
         if form == LINEAR:
             noise = self._rng.standard_normal(len(rows)) - predictors[0]
-            terms = self._encoding.tied.blocks[nodes, 0]
-            table.design[copies, terms, rows] += noise * np.exp(
-                self._networks.log_spreads[copies, nodes]
-            )
+            if self._curved:
+                for some in groups(nodes):
+                    cells_of_node = nodes[some[0]], copies[some], rows[some]
+                    self._curved.move(self._networks, *cells_of_node, noise[some])
+            else:
+                steps = noise * np.exp(self._networks.log_spreads[copies, nodes])
+                table.design[copies, self._encoding.tied.blocks[nodes, 0], rows] += steps
             return
         every = np.arange(self._sizes[nodes[0]])[:, None]
         cells = cells - table.codes[copies, nodes, rows] + every

@@ -7,9 +7,9 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxdag._graphs.draws import Places, groups
-from jaxdag._model.conjugate import NormalWishart
 from jaxdag._model.copies import Copies, FamilyBatch
 from jaxdag._model.gaps.stacked import StackedNetworks, Terms
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._support.triangular import Stack, cholesky, log_pivots, solve_upper
 
 _LEAST_WIDTH = 4
@@ -36,18 +36,10 @@ class LinearFamilies:
 
     def refresh(self) -> None:
         """Take in the copies as they now are."""
-        regimes = []
-        for regime, weights in enumerate(self._copies.weights):
-            scale, centre, freedom, slack = self._given.of_regime(regime)
-            offsets = self._copies.design - centre[:, None]
-            if (weights != 1).any():
-                offsets *= np.sqrt(weights)
-            sums, slack = offsets @ np.sqrt(weights), slack / (1 + weights.sum() * slack)
-            scale = scale + offsets @ offsets.mT - slack * sums[:, :, None] * sums[:, None]
-            regimes.append(
-                NormalWishart(scale, centre + slack * sums, freedom + weights.sum(), slack)
-            )
-        self._posterior = NormalWishart.stack(regimes)
+        design, given = self._copies.design[:, : len(self._prior.scale)], self._given
+        self._posterior = NormalWishart.stack(
+            [given.of_regime(r).given_copies(design, w) for r, w in enumerate(self._copies.weights)]
+        )
 
     def posterior(self, copy: int, node: int) -> NormalWishart:
         """The one that a variable follows, in the data's own units."""

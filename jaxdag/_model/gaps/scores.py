@@ -9,15 +9,17 @@ from jaxtyping import Bool, Float, Int
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.interventions import Mask
 from jaxdag._graphs.dag import listed_members
-from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.additive.regressions import AdditiveRegressions
 from jaxdag._model.contingency import ContingencyTables
 from jaxdag._model.copies import Copies, FamilyBatch, FamilyMemo, TermScaling
+from jaxdag._model.gaps.additive import AdditiveFamilies, CurvedCopies
 from jaxdag._model.gaps.gibbs import GapPattern, GapSampler
 from jaxdag._model.gaps.linear import LinearFamilies
 from jaxdag._model.gaps.stacked import StackedNetworks
 from jaxdag._model.logistic import LogisticFits, LogisticModel
 from jaxdag._model.logistic_posterior import uncrossed
 from jaxdag._model.mechanisms import discriminant_terms
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._support.runtime import parallel_map
 
 MOST_TABLE_CELLS = 2**18
@@ -33,8 +35,8 @@ Fills = Float[np.ndarray, "copies gaps"]
 class FamilyModels(NamedTuple):
     """The priors of a score, and the data whose levels they know.
 
-    A numeric child follows `prior`. A discrete one that is not `logistic` follows a table of its
-    unordered parents, and Bayes' rule for any others.
+    A numeric child follows `prior`, or the model of `additive`. A discrete one that is not
+    `logistic` follows a table of its unordered parents, and Bayes' rule for any others.
     """
 
     data: Dataset
@@ -42,6 +44,7 @@ class FamilyModels(NamedTuple):
     prior: NormalWishart | None = None
     ess: float = 1.0
     logistic: LogisticModel | None = None
+    additive: AdditiveRegressions | None = None
 
 
 class CompletedTables:
@@ -56,13 +59,19 @@ class CompletedTables:
     """
 
     def __init__(self, models: FamilyModels, gaps: Mask | None = None, count: int = 1) -> None:
-        (data, scaling, prior, self._ess, self._logistic), self.count = models, count
+        (data, scaling, prior, self._ess, self._logistic, additive), self.count = models, count
         gaps = np.zeros(data.values.shape, bool) if gaps is None else gaps
         self.data, self._encoding, self._missing = data, scaling.encoding, gaps.any(axis=0)
         self.inputs = data.inputs() & (self._missing & data.inputs()).any()
         values, partial = data.encoded(self._encoding.categorical), gaps.any(axis=1)
         whole = Copies(scaling, values, data.weights, ~data.intervened | self.inputs)
         self._parts = whole.of_rows(~partial, 1), whole.of_rows(partial, count)
+        self._additive, self._basis = None, additive.basis if additive else None
+        if additive and prior:
+            self._parts = self._parts[0], (curved := CurvedCopies(self._parts[1], additive.basis))
+            self._additive = AdditiveFamilies(
+                additive, float(prior.slack), whole, values, gaps, curved
+            )
         self._gaps, self._memo = gaps[partial], FamilyMemo()
         self.gap_rows, self.is_linear = (
             np.nonzero(self._gaps.T)[1],
@@ -70,6 +79,7 @@ class CompletedTables:
         )
         self._pattern = GapPattern(self._parts[1], self._gaps)
         self._linear = prior and LinearFamilies(prior, *self._parts)
+        self._continuous = self._additive or self._linear
         self._regressed = self._logistic.children if self._logistic else np.zeros_like(self.inputs)
 
     def fills(self) -> Fills:
@@ -85,8 +95,7 @@ class CompletedTables:
         for places, levels in self._levels:
             values[:, places] = np.searchsorted(levels, values[:, places])
         self._parts[1].write(self._gaps, values)
-        if self._linear:
-            self._linear.refresh()
+        self._refresh()
 
     def log_scores(self, families: FamilyBatch) -> Float[np.ndarray, " families"]:
         """The local score of each family in its copy."""
@@ -120,9 +129,13 @@ class CompletedTables:
             for part, stream in zip(parts, rng.spawn(len(parts)), strict=True)
         ]
         logs = np.concatenate(parallel_map(draw, samplers))
-        if self._linear:
-            self._linear.refresh()
+        self._refresh()
         return logs
+
+    def _refresh(self) -> None:
+        for regressions in self._linear, self._additive:
+            if regressions:
+                regressions.refresh()
 
     @functools.cached_property
     def _levels(self) -> list[tuple[Int[np.ndarray, " some"], Float[np.ndarray, " levels"]]]:
@@ -143,8 +156,8 @@ class CompletedTables:
     def _log_scores(self, families: FamilyBatch) -> Float[np.ndarray, " families"]:
         sizes, scores = self._encoding.discrete.sizes, np.zeros(len(families.nodes))
         numeric, regressed = sizes[families.nodes] == 0, self._regressed[families.nodes]
-        if self._linear and numeric.any():
-            scores[numeric] = self._linear.log_scores(families.at(numeric))
+        if self._continuous and numeric.any():
+            scores[numeric] = self._continuous.log_scores(families.at(numeric))
         if self._logistic and regressed.any():
             scores[regressed] = self._logistic.log_scores(self._parts, families.at(regressed))
         if (counted := ~numeric & ~regressed).any():
@@ -162,12 +175,12 @@ class CompletedTables:
     def _networks(
         self, into: Bool[np.ndarray, "copies n n"], rng: np.random.Generator
     ) -> StackedNetworks:
-        networks = StackedNetworks(self._parts[1].scaling, into)
+        networks = StackedNetworks(self._parts[1].scaling, into, self._basis)
         copies, nodes = np.nonzero(self._missing | into[..., self._missing].any(axis=2))
         families = FamilyBatch(copies, nodes, listed_members(into[copies, nodes]))
         numeric, regressed = self._encoding.discrete.sizes[nodes] == 0, self._regressed[nodes]
-        if self._linear and numeric.any():
-            self._linear.draw(families.at(numeric), networks, rng)
+        if self._continuous and numeric.any():
+            self._continuous.draw(families.at(numeric), networks, rng)
         tabulated, mixed = self._tabulated(families)
         counted = ~numeric & ~regressed
         self._draw_tables(tabulated.at(counted), networks, rng)

@@ -13,7 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jaxdag._graphs.dag import adjacency, pad
+from jaxdag._graphs.dag import adjacency, pad, rising
+from jaxdag._model.additive.basis import Basis
+from jaxdag._model.additive.equations import AdditiveEquations
+from jaxdag._model.additive.statistics import layouts
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.copies import FamilyBatch, TermScaling
 from jaxdag._model.mechanisms import draw_logits, draw_table
@@ -33,10 +36,13 @@ class StackedNetworks:
     Attributes:
         into: The DAGs, `[copy, child, parent]`.
         strides: What a level of each variable adds to the place of a child's cell in `logs`.
+        basis: That of an additive model. The slopes then go on over its `own_columns`.
     """
 
-    def __init__(self, scaling: TermScaling, into: Bool[np.ndarray, "copies n n"]) -> None:
-        self.scaling, self.into, (count, n, _) = scaling, into, into.shape
+    def __init__(
+        self, scaling: TermScaling, into: Bool[np.ndarray, "copies n n"], basis: Basis | None = None
+    ) -> None:
+        self.scaling, self.into, self.basis, (count, n, _) = scaling, into, basis, into.shape
         encoding = scaling.encoding
         self.forms, self.starts = np.full((count, n), UNUSED), np.zeros((count, n), np.int32)
         self.strides = np.tile(np.eye(n, dtype=np.int32), (count, 1, 1))
@@ -44,7 +50,7 @@ class StackedNetworks:
         self._length = len(self._tables[0])
         outputs = len(encoding.owners) if len(scaling.shift) else 0
         self.intercepts, self.log_spreads = np.zeros((count, outputs)), np.zeros((count, n))
-        self.slopes = np.zeros((count, outputs, len(scaling.shift)))
+        self.slopes = np.zeros((count, outputs, basis.width if basis else len(scaling.shift)))
 
     @classmethod
     def drawn(cls, pooled: PooledDraws, rng: np.random.Generator) -> Self:
@@ -52,8 +58,14 @@ class StackedNetworks:
         encoding = pooled.first.encoding
         terms = len(encoding.tied.owners) if pooled.first.normal else 0
         scaling = TermScaling(encoding, np.zeros(terms), np.eye(terms))
-        networks = cls(scaling, adjacency(pooled.dags.parent_lists()).mT)
+        lists = pooled.dags.parent_lists()
+        networks = cls(scaling, adjacency(lists).mT, pooled.first.basis)
         for node in range(len(encoding.names)):
+            if pooled.first.is_additive(node):
+                copies = np.arange(len(pooled))
+                families = FamilyBatch(copies, np.full(len(copies), node), rising(lists[:, node]))
+                networks.put_curves(families, pooled.draw_additive(node, rng))
+                continue
             for conjugate, parents, draws in pooled.by_family(node):
                 networks._draw_family(conjugate, draws, node, parents, rng)
         return networks
@@ -119,6 +131,23 @@ class StackedNetworks:
         self.intercepts[copies, outputs] = -intercepts / spreads
         self.slopes[copies[:, None], outputs[:, None], terms] = -slopes / spreads[:, None]
         self.slopes[copies, outputs, encoding.tied.blocks[nodes, 0]] = 1 / spreads
+
+    def put_curves(self, families: FamilyBatch, equations: AdditiveEquations) -> None:
+        """For continuous children in an additive model."""
+        assert self.basis
+        (copies, nodes, parents), (blocks, responses) = families, layouts(self.basis)[-1]
+        slopes, each = np.zeros((len(nodes), self.basis.width + 1)), np.arange(len(nodes))[:, None]
+        slopes[each[..., None], blocks[parents]] = -equations.coefficients
+        slopes[each, responses[nodes]] = equations.slopes
+        offsets, matrix = self.scaling.change_to(self.basis.scaling)
+        terms, own = np.split(slopes[:, :-1], [len(offsets)], axis=1)
+        outputs, self.forms[copies, nodes] = self.scaling.encoding.blocks[nodes, 0], LINEAR
+        self.intercepts[copies, outputs] = terms @ offsets - equations.intercepts
+        self.slopes[copies, outputs] = np.hstack([terms @ matrix.T, own])
+
+    def holding(self, node: int) -> Bool[np.ndarray, " n"]:
+        """A variable, and those that are its children in any copy."""
+        return self.into[..., node].any(axis=0) | (np.arange(self.into.shape[1]) == node)
 
     def log_density(
         self, form: int, cells: np.ndarray, levels: np.ndarray, predictors: np.ndarray

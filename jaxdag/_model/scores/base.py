@@ -23,9 +23,11 @@ from jaxdag._data.dataset import Dataset
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.moments import Weights
 from jaxdag._graphs.draws import Draws
-from jaxdag._model.conjugate import Conjugate, Dirichlet, NormalWishart
+from jaxdag._model.conjugate import Conjugate, Dirichlet
 from jaxdag._model.gaps.scores import FamilyModels
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._support.control import control_of
+from jaxdag._support.forms import accelerated
 from jaxdag._support.runtime import as_float, namespace, on_device
 
 Node = Int[Array, ""]
@@ -77,6 +79,14 @@ class LocalScore(eqx.Module):
 
         return lax.fori_loop(0, (base >= 0).sum(), delete, jnp.zeros(len(base)))
 
+    def toggles(self, node: Node, base: NodeList, others: NodeList) -> Float[Array, " m"]:
+        """`extensions`, but a member of `base` is deleted. The base's padding must come last."""
+        matches = (others[:, None] == base) & (base >= 0)
+        present = matches.any(axis=1)
+        lesser = jnp.where(matches, self.deletions(node, base), 0).sum(axis=1)
+        greater = self.extensions(node, base, jnp.where(present, -1, others))
+        return jnp.where(present, lesser, greater)
+
     def families(self, nodes: np.ndarray, parents: np.ndarray) -> Float[np.ndarray, " m"]:
         """The score of each node given its parents, called from the host."""
         return on_device(_families, self, nodes.astype(np.int32), parents)
@@ -119,6 +129,39 @@ class FlatScore(LocalScore):
 
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         return jnp.zeros(2 ** len(free))
+
+
+class ByChild(LocalScore):
+    """`score`, except that the flagged `children` take `other`."""
+
+    score: LocalScore
+    other: LocalScore
+    children: Bool[Any, " n"]
+
+    @property
+    def interacts(self) -> bool:  # type: ignore[override]
+        return self.score.interacts or self.other.interacts
+
+    @property
+    def cost(self) -> int:
+        return max(self.score.cost, self.other.cost)
+
+    def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
+        return self._either(node, lambda score: score.lattice(node, base, free))
+
+    def extensions(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
+        return self._either(node, lambda score: score.extensions(node, base, extras))
+
+    def toggles(self, node: Node, base: NodeList, others: NodeList) -> Float[Array, " m"]:
+        return self._either(node, lambda score: score.toggles(node, base, others))
+
+    def joint_evidence(self, possible: Bool[Any, "n n"]) -> Float[Any, "n n"]:
+        return self.score.joint_evidence(possible)
+
+    def _either(self, node: Node, ask: Callable[[LocalScore], Array]) -> Array:
+        if accelerated():  # A batched branch would copy the statistics for every job.
+            return jnp.where(self.children[node], ask(self.other), ask(self.score))
+        return lax.cond(self.children[node], lambda: ask(self.other), lambda: ask(self.score))
 
 
 class HostScore(LocalScore):
@@ -187,8 +230,8 @@ class _ByRegime(LocalScore):
     def extensions(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
         return self.of_node(node).extensions(node, base, extras)
 
-    def deletions(self, node: Node, base: NodeList) -> Float[Array, " k"]:
-        return self.of_node(node).deletions(node, base)
+    def toggles(self, node: Node, base: NodeList, others: NodeList) -> Float[Array, " m"]:
+        return self.of_node(node).toggles(node, base, others)
 
     def joint_evidence(self, possible: Bool[Any, "n n"]) -> Float[Any, "n n"]:
         def add(regime: Any, total: Any) -> Any:
@@ -223,6 +266,10 @@ class BaseScore(eqx.Module):
 
     _imputes: ClassVar[bool] = False
     """Whether it can draw missing values, for which it has `_family_models`."""
+
+    def _usable(self, data: Dataset) -> Dataset:
+        """The data without any rows that this score cannot use. It warns of those."""
+        return data
 
     def _bind(self, data: Dataset) -> LocalScore:
         """Reduce the data, which may be traced, to this score's statistics."""

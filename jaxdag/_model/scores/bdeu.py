@@ -131,5 +131,6 @@ def _lgamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     z = x + 7
     r = 1 / (z * z)
     series = 1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r * (1 / 1188))))
-    rising = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5) * (x + 6)
-    return (z - 0.5) * jnp.log(z) - z + 0.5 * np.log(2 * np.pi) + series / z - jnp.log(rising)
+    # The product of the seven steps is taken over z^7, since it would overflow in float32.
+    rising = (x * (x + 6) * r) * ((x + 1) * (x + 5) * r) * ((x + 2) * (x + 4) * r) * ((x + 3) / z)
+    return (z - 7.5) * jnp.log(z) - z + 0.5 * np.log(2 * np.pi) + series / z - jnp.log(rising)

@@ -4,14 +4,15 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.moments import Values
-from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.scores.base import BaseScore
-from jaxdag._model.scores.wishart import WishartScore
+from jaxdag._model.scores.wishart import WishartScore, as_scale
 from jaxdag._support.errors import InputError, check_positive, listed
 from jaxdag._support.runtime import is_traced
 
@@ -28,8 +29,9 @@ class BGe(WishartScore):
         mean: The prior mean of the (standardised) columns: one number, or one a column.
         standardize: Whether to give each column mean 0 and variance 1 first, so that the
             result does not depend on units.
-
-    The prior scale matrix is `t * I`, with `t = alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)`.
+        T: The prior scale matrix of the (standardised) columns, or a number that multiplies the
+            identity. A DataFrame is matched to the data by its labels. By default the number is
+            `alpha_mu * (alpha_w - n - 1) / (alpha_mu + 1)`.
     """
 
     _: dataclasses.KW_ONLY
@@ -37,6 +39,11 @@ class BGe(WishartScore):
     alpha_w: float | None = None
     mean: ArrayLike = 0.0
     standardize: bool = True
+    T: ArrayLike | pd.DataFrame | None = None
+
+    @property
+    def _isotropic(self) -> bool:
+        return not np.iterable(self.T)
 
     @property
     def _standardizes(self) -> bool:
@@ -49,14 +56,15 @@ class BGe(WishartScore):
         check_positive("alpha_w", alpha_w)
         if not is_traced(alpha_w) and alpha_w <= n + 1:
             raise InputError(f"alpha_w is {alpha_w}. With {n} variables it must exceed {n + 1}.")
-        xp = jnp if is_traced(alpha_mu, alpha_w, self.mean) else np
+        xp = jnp if is_traced(alpha_mu, alpha_w, self.mean, self.T) else np
         mean = (jnp if is_traced(self.mean) else np).asarray(self.mean)
         sound = mean.shape in [(), (n,)] and mean.dtype.kind in "iuf"
         if not (sound and (is_traced(mean) or np.isfinite(mean).all())):
             raise InputError(f"The BGe mean must be one finite number, or {n} of them.")
         mu, w, mean = (xp.asarray(value, float) for value in (alpha_mu, alpha_w, mean))
         t = mu * (w - n - 1) / (mu + 1)
-        fields = t * xp.eye(n), xp.broadcast_to(mean, n), w - n + 1, 1 / mu
+        scale = t * xp.eye(n) if self.T is None else as_scale(self.T, names, "T")
+        fields = scale, xp.broadcast_to(mean, n), w - n + 1, 1 / mu
         return NormalWishart(*map(xp.asarray, fields))
 
     def _hyperparameters(self, n: int) -> dict[str, tuple[float, float]]:

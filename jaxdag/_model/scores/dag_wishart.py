@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.moments import moments
-from jaxdag._model.conjugate import NormalWishart
-from jaxdag._model.knowledge import as_matrix
-from jaxdag._model.scores.wishart import WishartScore
+from jaxdag._model.normal_wishart import NormalWishart
+from jaxdag._model.scores.wishart import WishartScore, as_scale
 from jaxdag._support.errors import InputError, check_positive, listed
 from jaxdag._support.runtime import is_traced
 
@@ -58,24 +57,9 @@ class DAGWishart(WishartScore):
         if not is_traced(a) and a <= n - 1:
             raise InputError(f"a is {a}. With {n} variables it must exceed {n - 1}.")
         xp: Any = jnp if is_traced(a, self.U) else np
-        if self._isotropic:
-            check_positive("U", self.U)
-            rate = xp.eye(n) * xp.asarray(self.U, float)
-        else:
-            rate = as_matrix(self.U, names, "U")
-            if not (is_traced(rate) or _is_positive_definite(rate)):
-                raise InputError("U must be symmetric and positive definite, as a covariance is.")
-        fields = (rate + rate.T) / 2, np.zeros(n), a - n + 1.0, 0.0
+        fields = as_scale(self.U, names, "U"), np.zeros(n), a - n + 1.0, 0.0
         return NormalWishart(*(xp.asarray(field, float) for field in fields))
 
     @property
     def _isotropic(self) -> bool:
         return not np.iterable(self.U)
-
-
-def _is_positive_definite(matrix: np.ndarray) -> bool:
-    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
-        return False
-    spread = np.sqrt(np.diag(matrix))
-    matrix = matrix / np.outer(spread, spread)
-    return bool(np.allclose(matrix, matrix.T, atol=1e-6) and np.linalg.eigvalsh(matrix)[0] > 1e-12)

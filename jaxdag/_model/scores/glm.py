@@ -8,10 +8,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxdag._data.dataset import Dataset
 from jaxdag._data.encoding import Encoding
@@ -20,7 +18,13 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._model.logistic import LogisticFamilies, LogisticModel
-from jaxdag._model.scores.base import Families, FlatScore, HostScore, LocalScore, Node, NodeList
+from jaxdag._model.scores.base import (
+    ByChild,
+    Families,
+    FlatScore,
+    HostScore,
+    LocalScore,
+)
 from jaxdag._model.scores.mixed_score import Mixed
 from jaxdag._support.errors import check_positive
 
@@ -53,7 +57,7 @@ class GLM(Mixed):
         rest = super()._bind(data)
         if not families.children.any():
             return rest
-        return _LogisticAndRest(_Except(rest, families.children), families)
+        return _LogisticAndRest(ByChild(rest, FlatScore(), families.children), families)
 
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
         encoding = self._encoding(data)
@@ -70,7 +74,7 @@ class GLM(Mixed):
 
     def _family_models(self, data: Dataset) -> FamilyModels:
         """Both kinds of regression see the linear ones' units, about the logistic ones' means."""
-        data, scaling, prior, ess, _ = super()._family_models(data.with_declared_levels())
+        data, scaling, prior, ess, *_ = super()._family_models(data.with_declared_levels())
         logistic = self._logistic(data)
         assert prior
         centre = prior.centre + (scaling.shift - logistic.scaling.shift) @ scaling.inverse
@@ -103,32 +107,6 @@ def _logistic_children(encoding: Encoding, data: Dataset) -> Bool[np.ndarray, " 
     work = len(data.weights) * (sizes - 1) ** 2
     affordable = (sizes <= _MOST_MULTINOMIAL_LEVELS) & (work <= _MOST_MULTINOMIAL_WORK)
     return (sizes == 2) | encoding.cumulative | (sizes > 2) & affordable
-
-
-class _Except(LocalScore):
-    """Another score, but zero for the `skipped` nodes."""
-
-    score: LocalScore
-    skipped: Bool[Any, " n"]
-
-    @property
-    def cost(self) -> int:
-        return self.score.cost
-
-    def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
-        return self._unless(node, 2 ** len(free), lambda: self.score.lattice(node, base, free))
-
-    def extensions(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
-        return self._unless(node, len(extras), lambda: self.score.extensions(node, base, extras))
-
-    def deletions(self, node: Node, base: NodeList) -> Float[Array, " k"]:
-        return self._unless(node, len(base), lambda: self.score.deletions(node, base))
-
-    def joint_evidence(self, possible: Bool[Any, "n n"]) -> Float[Any, "n n"]:
-        return self.score.joint_evidence(possible)
-
-    def _unless(self, node: Node, size: int, scores: Callable[[], Array]) -> Array:
-        return lax.cond(self.skipped[node], lambda: jnp.zeros(size), scores)
 
 
 class _LogisticAndRest(HostScore):

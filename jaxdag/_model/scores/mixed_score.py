@@ -24,9 +24,10 @@ from jaxdag._data.dataset import Dataset
 from jaxdag._data.encoding import Encoding
 from jaxdag._data.models import MOST_CONTRASTED_LEVELS
 from jaxdag._data.moments import Values, Vector, Weights, moments
-from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.copies import TermScaling
 from jaxdag._model.gaps.scores import FamilyModels
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.scores.base import BaseScore, LocalScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.bdeu import DirichletScore
 from jaxdag._model.scores.bge import BGe, dominant_prior_warning
@@ -123,7 +124,8 @@ class Mixed(BaseScore):
             )
         values, shift, units = data.standardised()
         values = encoding.design(
-            np.where(categorical, data.encoded(categorical), values), np.arange(len(owners))
+            np.where(categorical, codes := data.encoded(categorical), values),
+            np.arange(len(owners)),
         )
         is_contrast, (shares, scatter) = categorical[owners], moments(values, data.weights)
         scatter /= data.weights.sum() - 1
@@ -131,8 +133,13 @@ class Mixed(BaseScore):
             own = owners == node
             shares[own], block = moments(values[:, own], weights)
             scatter[np.ix_(own, own)] = block / (weights.sum() - 1)
-        # A declared level with no rows would leave its variable's block singular.
-        scatter += np.diag(_RIDGE * encoding.cumulative[owners]) / (data.weights.sum() - 1)
+        # A level with no rows, in the whole table or in a half of it, would leave a singular block.
+        lacking = encoding.cumulative.copy()
+        for node in np.flatnonzero(categorical).tolist():
+            lacking[node] |= not np.bincount(
+                codes[:, node].astype(int), data.weights, encoding.sizes[node]
+            ).all()
+        scatter += np.diag(_RIDGE * lacking[owners]) / (data.weights.sum() - 1)
         blocks = np.where(owners[:, None] == owners, scatter, 0)
         root = np.linalg.cholesky(np.where(is_contrast, blocks, np.eye(len(owners))))
         values = linalg.solve_triangular(root, (values - is_contrast * shares).T, lower=True).T

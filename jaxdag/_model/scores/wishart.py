@@ -10,13 +10,15 @@ from scipy import special
 
 from jaxdag._data.dataset import Dataset, check_numeric
 from jaxdag._data.moments import Values, Vector, Weights
-from jaxdag._model.conjugate import Conjugate, NormalWishart
+from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.copies import TermScaling
 from jaxdag._model.gaps.scores import FamilyModels
+from jaxdag._model.knowledge import as_matrix
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.scores.base import BaseScore, LocalScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.gaussian import GaussianScore
-from jaxdag._support.errors import InputError
-from jaxdag._support.runtime import namespace
+from jaxdag._support.errors import InputError, check_positive
+from jaxdag._support.runtime import as_float, is_traced, namespace
 
 
 class WishartScore(BaseScore):
@@ -58,6 +60,25 @@ class WishartScore(BaseScore):
         n = len(data.names)
         plain = data.values, np.zeros(n), np.ones(n)
         return data.standardised() if self._standardizes else plain
+
+
+def as_scale(given: Any, names: tuple[str, ...], role: str) -> Float[Any, "n n"]:
+    """A prior's scale matrix, from a matrix or from a number that multiplies the identity."""
+    if not np.iterable(given):
+        check_positive(role, given)
+        return np.eye(len(names)) * as_float(given)
+    matrix = as_matrix(given, names, role)
+    if not (is_traced(matrix) or _is_positive_definite(matrix)):
+        raise InputError(f"{role} must be symmetric and positive definite, as a covariance is.")
+    return (matrix + matrix.T) / 2
+
+
+def _is_positive_definite(matrix: Float[np.ndarray, "n n"]) -> bool:
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        return False
+    spread = np.sqrt(np.diag(matrix))
+    matrix = matrix / np.outer(spread, spread)
+    return bool(np.allclose(matrix, matrix.T, atol=1e-6) and np.linalg.eigvalsh(matrix)[0] > 1e-12)
 
 
 def marginal_likelihood(

@@ -33,7 +33,7 @@ def conditional_means(
 ) -> Answer:
     """Each outcome's mean, or its levels' probabilities. It is NaN if it cannot be estimated."""
     needed = networks.dags.upstream([*outcomes, *given], held)
-    is_linear = ~networks.encoding.discrete.categorical
+    is_linear = ~networks.encoding.discrete.categorical & bool(networks.equations)
     if is_linear[[*outcomes, *given]].all():
         means, logs = _gaussian(networks, outcomes, held, given)
         logs[(needed & ~is_linear & ~networks.as_arrays(held)[0]).any(axis=1)] = np.nan

@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxdag._data.interventions import Mask
+from jaxdag._data.interventions import Interventions, Mask
 from jaxdag._data.moments import Values
+from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._model.copies import Copies
+from jaxdag._model.gaps.additive import CurvedCopies
 from jaxdag._model.gaps.gibbs import GapPattern, GapSampler
 from jaxdag._model.gaps.stacked import StackedNetworks
 from jaxdag._model.pooled import PooledDraws
+from jaxdag._results.effects.predictive import log_density
 from jaxdag._support.blas import one_blas_thread
 
 _BURN_IN, _KEPT_SWEEPS, _ESTIMATES = 12, 16, 4
@@ -34,7 +38,20 @@ def imputations(
     return result
 
 
-def incomplete_log_density(
+def log_densities(
+    pooled: PooledDraws, data: Table | Lagged, interventions: Interventions | None
+) -> Float[np.ndarray, " rows"]:
+    """The log predictive density of each row of a user's table, with or without gaps."""
+    values, mask, _ = pooled.first.encoding.rows(data, interventions)
+    mask, partial = mask | pooled.first.inputs, np.isnan(values).any(axis=1)
+    logs, rng = np.empty(len(values)), np.random.default_rng(0)
+    logs[~partial] = log_density(pooled, values[~partial], mask[~partial])
+    if partial.any():
+        logs[partial] = _incomplete_log_density(pooled, values[partial], mask[partial], rng)
+    return logs
+
+
+def _incomplete_log_density(
     pooled: PooledDraws, values: Values, was_set: Mask, rng: np.random.Generator
 ) -> Float[np.ndarray, " rows"]:
     """That of each row's observed cells, given those that were set."""
@@ -80,8 +97,10 @@ def _chains(
     """Blocks of draws and of incomplete rows, with their chains after the burn-in."""
     encoding, gaps = pooled.first.encoding, np.isnan(values)
     terms, incomplete = len(encoding.owners) + len(encoding.names), np.flatnonzero(gaps.any(axis=1))
+    basis = pooled.first.basis
+    terms = max(terms, basis.width // 4 if basis else 0)
     # Linear equations alone are solved exactly by one sweep.
-    sweeps = _BURN_IN if encoding.discrete.sizes.any() else 0
+    sweeps = _BURN_IN if encoding.discrete.sizes.any() or basis else 0
     for draws in _blocks(np.arange(len(pooled)), _MOST_NUMBERS // terms**2):
         networks = StackedNetworks.drawn(pooled[draws], rng)
         for rows in _blocks(incomplete, _MOST_NUMBERS // (terms * len(draws))):
@@ -89,6 +108,7 @@ def _chains(
             start = np.where(gaps[rows], encoding.origins, values[rows])
             copies = Copies(networks.scaling, start, np.ones(len(rows)), modelled)
             copies = copies.of_rows(slice(None), len(draws))
+            copies = CurvedCopies(copies, basis) if basis else copies
             with one_blas_thread():
                 sampler = GapSampler(networks, copies, GapPattern(copies, gaps[rows]), rng)
                 sampler.restart()

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdag._graphs.dag import depths
-from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._support.blas import one_blas_thread
 from jaxdag._support.compiling import compiled
 from jaxdag._support.forms import map_jobs

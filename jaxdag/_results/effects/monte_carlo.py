@@ -114,8 +114,9 @@ def level_shares(
 ) -> Float[Array, "draws s levels 2"]:
     """The probability of some variables' levels in each scenario, under each shift.
 
-    It is the mean of the rows' probabilities, which has less error than a count. `each` also says
-    which variables are needed in a draw, and which scenarios. Only what changes is computed again.
+    It is the mean of the rows' probabilities, which has less error than a count. A numeric variable
+    gives its own mean. `each` also says which variables are needed in a draw, and which scenarios.
+    Only what changes is computed again.
     """
 
     def one(model: StructuralModel, inputs: Any) -> Array:
@@ -210,10 +211,11 @@ def _noise(points: SobolPoints, shifts: UInt32[Array, "n 2"]) -> tuple[RowValues
 def _drawn(
     model: StructuralModel, node: Array, values: RowValues, noise: tuple[RowValues, RowValues]
 ) -> tuple[Float[Array, " rows"], Float[Array, "most_levels 2"]]:
-    """A variable's values, and the mean probabilities of its levels under each shift."""
+    """A variable's values, and under each shift their mean, or that of its levels' chances."""
 
     def numeric(means: OfRows, spread: Array) -> tuple[Array, Array]:
-        return means(values) + spread * noise[1][node], jnp.zeros((model.most_levels, 2))
+        found = model.observed(node, means(values) + spread * noise[1][node])
+        return found, jnp.broadcast_to(found.reshape(2, -1).mean(axis=1), (model.most_levels, 2))
 
     def discrete(probabilities: OfRows, link: Link) -> tuple[Array, Array]:
         found = probabilities(values)

@@ -2,7 +2,7 @@
 
 Everything is in *terms*, so the mean of a categorical variable's term is a level's probability.
 The discrete variables are settled first, by their tables or else by simulation. The linear
-equations then carry that exactly to the rest.
+equations then carry that exactly to the rest. Where there are curves, the rest is simulated too.
 """
 
 import functools
@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import linalg
 
 from jaxdag._graphs.draws import compact
-from jaxdag._model.conjugate import NormalWishart
+from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.pooled import PooledDraws
+from jaxdag._results.effects.assembly import structural_model
 from jaxdag._results.effects.categorical import ProbabilityTables
 from jaxdag._results.effects.linear import Equations, draw_equations_on_host, propagate
 from jaxdag._results.effects.monte_carlo import Answer, Halves, Scenarios, Simulator, level_shares
-from jaxdag._results.effects.structural import structural_model
 from jaxdag._support.keys import as_generator
 from jaxdag._support.runtime import float64, on_device
 
@@ -39,7 +39,7 @@ class Networks:
     """One draw of the parameters for each DAG.
 
     Attributes:
-        equations: On the `tied` terms. It is `None` if no variable is numeric.
+        equations: On the `tied` terms. It is `None` if no variable is numeric, or has curves.
     """
 
     def __init__(self, pooled: PooledDraws, key: PRNGKeyArray) -> None:
@@ -50,7 +50,7 @@ class Networks:
             ProbabilityTables(pooled, as_generator(key, "tables")),
         )
         self.equations: Equations | None = None
-        if not self.encoding.categorical.all():
+        if not (self.encoding.categorical.all() or conjugate.additive):
             owners, blocks = self.encoding.tied.owners, self.encoding.tied.blocks
             numeric = np.repeat(~self.encoding.categorical, np.diff(dags.first))[:, None]
             families = blocks[np.where(numeric, dags.families, -1)].reshape(len(numeric), -1)
@@ -80,6 +80,9 @@ class Networks:
         sources = np.zeros((len(self.dags), len(encoding.owners), len(rows)))
         for node in self._discrete(outcomes, held):
             sources[:, encoding.terms([node])] = self.tables.contrasts(node, causes, held)
+        for node in filter(self.conjugate.is_additive, outcomes):
+            reached = self.dags.upstream([node], held)[:, encoding.owners[rows]]
+            sources[:, encoding.blocks[node, 0]] = np.where(reached, np.nan, 0)
         sources[:, rows, np.arange(len(rows))] = 1
 
         def finish(sources: Sources) -> Float[np.ndarray, "draws rows columns"]:
@@ -100,19 +103,22 @@ class Networks:
         return self._simulated(scenarios, unknown, wanted, lambda x: finish(fill(x)))
 
     def means(
-        self, outcomes: Sequence[int], held: Assignment, versus: Assignment | None = None
+        self,
+        outcomes: Sequence[int],
+        settings: Sequence[Assignment],
+        weights: Float[np.ndarray, "*sums settings"],
     ) -> Answer:
-        """Each outcome's mean, or its levels' probabilities, under a setting less under another."""
-        encoding, settings = self.encoding, [held] if versus is None else [held, versus]
+        """Weighted sums, over some settings, of each outcome's mean or levels' probabilities."""
+        encoding = self.encoding
         sources = np.stack([self.sources(outcomes, setting) for setting in settings], axis=2)
         origins, steps = (x[encoding.owners, None] for x in (encoding.origins, encoding.steps))
 
-        def finish(sources: Sources) -> Float[np.ndarray, "draws columns"]:
+        def finish(sources: Sources) -> Float[np.ndarray, "draws *sums columns"]:
             means = [
                 encoding.with_first_levels(outcomes, self.propagate(part, setting)[..., 0])
                 for part, setting in zip(np.split(sources, len(settings), 2), settings, strict=True)
             ]
-            return means[0] if versus is None else means[0] - means[1]
+            return weights @ np.stack(means, axis=1)
 
         if not (unknown := np.isnan(sources)).any():
             return Answer.exact(finish(sources))
@@ -134,6 +140,7 @@ class Networks:
             numeric = np.flatnonzero(~encoding.categorical).tolist()
             intercepts = self.equations.intercepts
             sources[:, encoding.terms(numeric)] = intercepts[:, encoding.tied.terms(numeric)]
+        sources[:, encoding.terms(filter(self.conjugate.is_additive, outcomes))] = np.nan
         for node in set(self._discrete(outcomes, held)) - set(held):
             sources[:, encoding.terms([node])] = self.tables.distribution(node, held)[0][:, 1:]
         terms, amounts = encoding.terms(held), self.as_arrays(held)[1]

@@ -23,6 +23,8 @@ _GRID = np.linspace(-6, 6, 25)
 
 _BISECTIONS = 20
 
+_CURVE_GRID, _NEGLIGIBLE, _QUANTILES = 48, 10, 16
+
 
 def level_predictions(
     networks: Networks, node: int, values: Values
@@ -38,9 +40,13 @@ def numeric_predictions(
 ) -> Float[np.ndarray, "rows 3"]:
     """The mean and two quantiles of a numeric variable given all the others.
 
-    Each draw counts as the Gaussian with its conditional mean and variance.
+    Each draw of a linear model counts as the Gaussian with its conditional mean and variance.
     """
     parts = []
+    if networks.conjugate.additive:
+        for found in _conditionals(networks, _quantiles, node, values, columns=_QUANTILES):
+            parts.append(np.vstack([found.mean(axis=(0, 1)), np.quantile(found, tails, (0, 1))]).T)
+        return np.concatenate(parts)[: len(values)]
     for found in _conditionals(networks, _moments, node, values):
         means, spreads, shares = found[:, :1], found[:, 1:], np.reshape(tails, (2, 1))
         quantiles = means + spreads * special.ndtri(shares)
@@ -77,10 +83,15 @@ def counterfactuals(
 
 
 def _conditionals(
-    networks: Networks, program: Callable[..., Array], node: int, values: Values, *shared: Any
+    networks: Networks,
+    program: Callable[..., Array],
+    node: int,
+    values: Values,
+    *shared: Any,
+    columns: int = 2,
 ) -> Iterator[Float[np.ndarray, "draws _ batch"]]:
     children = (networks.dags.parent_lists() == node).any(axis=2)
-    size = _batch_size(networks, values, max(networks.encoding.discrete.sizes[node], 2))
+    size = _batch_size(networks, values, max(networks.encoding.discrete.sizes[node], columns))
     for rows in _batches(values, size):
         yield networks.simulator.map(program, children, rows, np.int32(node), *shared)
 
@@ -159,6 +170,37 @@ def _moments(
     return models.map(one, children, values.size)
 
 
+def _quantiles(
+    models: StructuralModel, children: Bool[Array, "draws n"], values: RowValues, node: Array
+) -> Float[Array, "draws quantiles rows"]:
+    """Evenly spaced quantiles in an additive model, which each draw shifts a little.
+
+    A child's curve can leave two separate ranges, so no shape is assumed. The node's noise is
+    weighed on a grid, and again on one that spans only the part with any weight.
+    """
+    places = (jnp.arange(_CURVE_GRID)[:, None] + 0.5) / _CURVE_GRID
+
+    def one(model: StructuralModel, inputs: tuple[Array, Array]) -> Array:
+        mean = model.by_link(node, lambda means, _: means(values), lambda *_: values[node])
+        of_children = _log_joint(model, node, inputs[0], values)
+
+        def weigh(ends: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            grid, step = ends[0] + (ends[1] - ends[0]) * places, (ends[1] - ends[0]) / _CURVE_GRID
+            logs = lax.map(of_children, model.observed(node, mean + grid)) - grid**2 / 2
+            kept = logs >= logs.max(axis=0) - _NEGLIGIBLE
+            low, high = grid.min(0, where=kept, initial=9), grid.max(0, where=kept, initial=-9)
+            return jnp.stack([low - step, high + step]), (ends, jax.nn.softmax(logs, axis=0))
+
+        start = jnp.zeros_like(mean) + _GRID[[0, -1], None]
+        (low, high), weights = (found[-1] for found in lax.scan(weigh, start, length=2)[1])
+        shares = (jnp.arange(_QUANTILES)[:, None, None] + inputs[1]) / _QUANTILES
+        passed = (shares - weights.cumsum(axis=0) + weights) / jnp.maximum(weights, 1e-300)
+        return model.observed(node, mean + low + (high - low) * passed.clip(0, 1).mean(axis=1))
+
+    shifts = (jnp.arange(len(children)) + 0.5) / len(children)
+    return models.map(one, (children, shifts), _QUANTILES * values.size)
+
+
 def _counterfactual(
     models: StructuralModel,
     seeds: UInt32[Array, "draws 2"],
@@ -176,7 +218,9 @@ def _counterfactual(
             values, moved = carry
 
             def numeric(means: OfRows, _: Array) -> Array:
-                return observed[node] + (means(values) - means(observed))
+                old = model.latent(node, observed[node])
+                new = old + (means(values) - means(observed))
+                return jnp.where(new == old, observed[node], model.observed(node, new))
 
             def discrete(probabilities: OfRows, link: Link) -> Array:
                 old, new = probabilities(observed), probabilities(values)

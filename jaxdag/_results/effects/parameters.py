@@ -5,18 +5,27 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, S
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxdag._data.columns import Names, index_of, indices_of
+from jaxdag._data.interventions import Interventions
+from jaxdag._data.series import Lagged
+from jaxdag._data.table import Table
 from jaxdag._graphs.dag import adjacency
+from jaxdag._model.conjugate import Conjugate
 from jaxdag._results.effects.adjusted import adjusted_effects
 from jaxdag._results.effects.evidence import conditional_means
+from jaxdag._results.effects.imputed import log_densities
 from jaxdag._results.effects.linear import Equations
 from jaxdag._results.effects.monte_carlo import Answer
 from jaxdag._results.effects.network import Networks
 from jaxdag._results.effects.observed import counterfactuals
 from jaxdag._results.effects.summaries import Effects, Outcomes, Reliability
+from jaxdag._results.export.graph_files import written_lines
+from jaxdag._results.export.networks import ParentSets, bif_lines, pgmpy_network
 from jaxdag._support.errors import InputError, listed
+from jaxdag._support.files import PathLike
 from jaxdag._support.runtime import to_device
 
 Setting = Mapping[Hashable, Any]
@@ -24,6 +33,12 @@ Setting = Mapping[Hashable, Any]
 
 _BLOCK = 2**22
 """Effects are computed for as many causes at once as take this many numbers."""
+
+
+_AVERAGED = "The effect of a unit more is a mean over the rows: dose_response() gives its curve."
+_LINEARISED = "The adjustment is linear, and ignores the model's curves."
+
+_DOSES = 25
 
 
 class Parameters:
@@ -124,6 +139,10 @@ class Parameters:
         firsts = [encoding.labels([v], first=0)[0] for v in rows if encoding.categorical[v]]
         captions = [f"Levels are set against {listed(firsts)}."] * bool(firsts)
         captions += ["Each effect is adjusted for its cause's parents."] * adjusted
+        if networks.conjugate.additive:
+            captions.append(_LINEARISED if adjusted else _AVERAGED)
+        if not adjusted:
+            networks.conjugate.warn_if_unit_is_large(rows)
         return Effects(
             _caption=" ".join(captions),
             _explains_zeros=not adjusted,
@@ -137,14 +156,12 @@ class Parameters:
         self, values: Setting, outcomes: Names | None = None, *, versus: Setting | None = None
     ) -> Outcomes:
         """The outcomes' means and probabilities in each draw. See `Posterior.do`."""
-        held, other = (
-            self._held(values, "do"),
-            None if versus is None else self._held(versus, "versus"),
-        )
-        columns = self._outcomes(outcomes, held)
-        caption = f"With {_in_words(values)}"
+        settings = [self._held(values, "do")]
+        settings += [] if versus is None else [self._held(versus, "versus")]
+        columns = self._outcomes(outcomes, settings[0])
+        caption, signs = f"With {_in_words(values)}", np.array([1, -1][: len(settings)])
         caption += "." if versus is None else f", less with {_in_words(versus)}."
-        return self._as_outcomes(self._networks.means(columns, held, other), columns, caption)
+        return self._as_outcomes(self._networks.means(columns, settings, signs), columns, caption)
 
     def query(
         self,
@@ -170,11 +187,63 @@ class Parameters:
         estimate = conditional_means(self._networks, columns, held, seen)
         return self._as_outcomes(estimate, columns, caption)
 
+    def log_predictive_density(
+        self, data: Table | Lagged, *, interventions: Interventions | None = None
+    ) -> Float[np.ndarray, " rows"]:
+        """Each row's log density under these DAGs. See `Posterior.log_predictive_density`."""
+        return log_densities(self._networks.pooled, data, interventions)
+
+    def to_pgmpy(self) -> Any:
+        """The DAG with its posterior mean parameters, as a discrete or a linear pgmpy network.
+
+        The draws must be of one DAG, as in `draw_parameters(post.best_dag(), data)`.
+        """
+        return pgmpy_network(*self._one_network())
+
+    def to_bif(self, path: PathLike | None = None) -> str:
+        """A discrete `to_pgmpy` as BIF text, which also replaces the file `path` if that is given.
+
+        In names and levels, any character but a letter, a digit, "." or "-" becomes "_".
+        """
+        return written_lines(path, bif_lines(*self._one_network()))
+
+    def _one_network(self) -> tuple[Conjugate, ParentSets]:
+        pooled = self._networks.pooled
+        dags = pooled.dags.parent_lists()
+        if (dags != dags[0]).any() or len(pooled.conjugates) > 1:
+            raise InputError(
+                "A network has one DAG and one set of parameters, and these draws have several. "
+                "Export draw_parameters(post.best_dag(), data)."
+            )
+        return pooled.first, [pooled.dags.parents(0, node) for node in range(len(self.names))]
+
+    def _dose_response(self, cause: Hashable, outcomes: Names, doses: Any) -> Outcomes:
+        """See `Posterior.dose_response`."""
+        encoding, conjugate = self._encoding, self._networks.conjugate
+        node, columns = index_of(cause, self.names, "cause"), self._chosen(outcomes, "outcomes")
+        doses = encoding.discrete.levels[node] if doses is None else doses
+        if doses is None:
+            low, high = conjugate.bulk(node)
+            doses = np.linspace(low, high, _DOSES)
+        if not len(values := encoding.encode(node, doses)):
+            raise InputError("doses is empty. Give some values, or leave it out.")
+        conjugate.warn_if_outside({node: values})
+        curve = self._networks.means(columns, [{node: x} for x in values], np.eye(len(values)))
+        return Outcomes(
+            _blocks=functools.partial(iter, [curve]),
+            _labels=encoding.labels(columns, first=0),
+            _reliability=self._reliability,
+            _caption=f"With {self.names[node]} set to each dose.",
+            _index=pd.Index(encoding.decoded(node, values), name=self.names[node]),
+            _row_label="dose",
+        )
+
     def _counterfactual(self, rows: Any, do: Any, outcomes: Names | None) -> Outcomes:
         """See `Posterior.counterfactual`."""
         encoding = self._encoding
         (values, index), setting = encoding.some_rows(rows), encoding.setting(do, "do")
         check_lengths(setting, len(values))
+        self._networks.conjugate.warn_if_outside(setting)
         if gaps := [repr(self.names[v]) for v in np.flatnonzero(np.isnan(values).any(axis=0))]:
             raise InputError(
                 f"Values are missing in {listed(gaps)}. Drop those rows, or complete them with "
@@ -211,9 +280,15 @@ class Parameters:
         setting = self._encoding.setting(values, role)
         if many := [self.names[v] for v, column in setting.items() if len(column) != 1]:
             raise InputError(f"{role} must set {many[0]!r} to one value. Call it once for each.")
+        self._networks.conjugate.warn_if_outside(setting)
         return {node: column[0] for node, column in setting.items()}
 
     def _equations(self) -> Equations:
+        if self._networks.conjugate.additive:
+            raise InputError(
+                "An additive model has curves, and no linear equations. Use dose_response() or "
+                'effects(), or fit with score="auto".'
+            )
         if not self._networks.equations:
             raise InputError("Categorical data have no linear equations. Use probability_tables().")
         return self._networks.equations

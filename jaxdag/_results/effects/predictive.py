@@ -2,7 +2,7 @@
 
 A numeric variable follows a Student t regression on its parents' terms. A categorical one follows
 the mean of its Dirichlet, times the density of any numeric parents under each of its levels.
-A logistic regression has no closed form, and is averaged over draws.
+A logistic or an additive regression has no closed form, and is averaged over draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ def log_density(
     pooled: PooledDraws, values: Values, skipped: Bool[np.ndarray, "rows n"]
 ) -> Float[np.ndarray, " rows"]:
     """Each row's log density, averaged over the DAGs, given its `skipped` variables."""
-    result, size = np.empty(len(values)), max(_BATCH // len(pooled), 1)
+    result, size = np.empty(len(values)), max(_BATCH // max(len(pooled), _REGRESSION_DRAWS), 1)
     for batch in (slice(start, start + size) for start in range(0, len(values), size)):
         totals = np.zeros((len(pooled), len(values[batch])))
         for node in range(values.shape[1]):
@@ -68,32 +68,41 @@ def _draw(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, " rows"]:
     if (encoding := conjugate.encoding).discrete.categorical[node]:
-        logs = _log_probabilities(conjugate, node, parents, values, rng)
+        logs = level_log_probabilities(conjugate, node, parents, values, rng)
         levels = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
         return encoding.origins[node] + encoding.steps[node] * levels
-    mean, scale, freedom = _student(conjugate, node, [*parents, node], values)
+    if additive := conjugate.additive:
+        equations = additive.draw_family(conjugate.regimes[node], node, parents, len(values), rng)
+        return equations.simulate(additive.basis, node, parents, values, rng)
+    mean, scale, freedom = student(conjugate, node, [*parents, node], values)
     return mean + scale * rng.standard_t(freedom, len(values))
 
 
 def _log_density(
     conjugate: Conjugate, node: int, parents: Sequence[int], values: Values
 ) -> Float[np.ndarray, " rows"]:
+    rng = np.random.default_rng([node, *parents])
     if (encoding := conjugate.encoding).discrete.categorical[node]:
-        rng = np.random.default_rng([node, *parents])
-        logs = _log_probabilities(conjugate, node, parents, values, rng)
+        logs = level_log_probabilities(conjugate, node, parents, values, rng)
         levels = encoding.positions(node, values[:, node])
         possible = values[:, node] == encoding.origins[node] + encoding.steps[node] * levels
         return np.where(possible, logs[np.arange(len(values)), levels], -np.inf)
+    if additive := conjugate.additive:
+        family = conjugate.regimes[node], node, parents
+        equations = additive.draw_family(*family, _REGRESSION_DRAWS, rng)
+        logs = equations.log_density(additive.basis, node, parents, values)
+        return special.logsumexp(logs, axis=0) - np.log(_REGRESSION_DRAWS)
     return _log_student(conjugate, node, [*parents, node], values)
 
 
-def _log_probabilities(
+def level_log_probabilities(
     conjugate: Conjugate,
     node: int,
     parents: Sequence[int],
     values: Values,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "rows levels"]:
+    """Those of a discrete variable, given its parents in each row."""
     if conjugate.is_logistic(node):
         return np.log(np.maximum(_logistic(conjugate, node, parents, values, rng), 1e-300))
     categorical = conjugate.tied.encoding.categorical
@@ -133,13 +142,13 @@ def _logistic(
 
 
 def _log_student(conjugate: Conjugate, owner: int, family: list[int], values: Values) -> Vector:
-    mean, scale, freedom = _student(conjugate, owner, family, values)
+    mean, scale, freedom = student(conjugate, owner, family, values)
     squares = ((values[:, family[-1]] - mean) / scale) ** 2
     constant = special.betaln(0.5, freedom / 2) + np.log(freedom) / 2
     return -(freedom + 1) / 2 * np.log1p(squares / freedom) - np.log(scale) - constant
 
 
-def _student(
+def student(
     conjugate: Conjugate, owner: int, family: list[int], values: Values
 ) -> tuple[Vector, Vector, float]:
     """Student t location, scale and degrees of freedom of `family[-1]`, in `owner`'s regime."""

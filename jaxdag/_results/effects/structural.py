@@ -4,25 +4,25 @@ Every mechanism has one form. Its K linear predictors are a row of offsets, whic
 parents choose, plus a row of slopes for each term. K is 1 for a numeric variable, and one less than
 the levels for a discrete one. All those rows lie in one flat array, so nothing is padded to the
 largest table.
+
+In an additive model, a continuous variable's predictor is the mean of its *latent* value, which is
+an increasing function of its own. That function's heights at the knots follow the offset, and a
+continuous parent has the heights of its curve in place of a slope.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import depths
-from jaxdag._graphs.draws import Places
-from jaxdag._model.mechanisms import LinearLogits, draw_logits, logits_of
-from jaxdag._model.pooled import PooledDraws
-from jaxdag._results.effects.categorical import ProbabilityTables
-from jaxdag._results.effects.linear import Equations
+from jaxdag._model.additive.basis import interpolate
+from jaxdag._model.additive.equations import log_normal_mass
 from jaxdag._support.forms import few_steps, map_jobs
 from jaxdag._support.runtime import IN_BOUNDS
 
@@ -55,6 +55,20 @@ class DrawnFamilies(NamedTuple):
     spreads: Float[Any, "*draws n"]
 
 
+class Knots(NamedTuple):
+    """The fields of an additive model's `Basis` that say where its curves bend."""
+
+    knots: Float[Any, "n knots"]
+    child_knots: Float[Any, "n knots"]
+    resolutions: Float[Any, " n"]
+    shifts: Float[Any, " n"]
+    units: Float[Any, " n"]
+
+    def standardised(self, node: Array, values: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+        """As in `Basis`."""
+        return (values - self.shifts[node]) / self.units[node]
+
+
 class StructuralModel(eqx.Module):
     """One draw, or a stack of them. Values are as in `Encoding`.
 
@@ -70,12 +84,13 @@ class StructuralModel(eqx.Module):
     sizes: Int[Any, " n"]
     origins: Float[Any, " n"]
     steps: Float[Any, " n"]
+    curves: Knots | None
     links: tuple[Link, ...] = eqx.field(static=True)
 
     @property
     def most_levels(self) -> int:
-        """At least 1."""
-        return max(1, *(link.levels for link in self.links))
+        """At least 2."""
+        return max(2, *(link.levels for link in self.links))
 
     def map(self, function: Callable[[Self, Any], T], inputs: Any, cost: int) -> T:
         """`function(one draw, its inputs)` for each draw of a stack."""
@@ -107,7 +122,7 @@ class StructuralModel(eqx.Module):
 
         def branch(link: Link) -> T:
             def distribution(values: RowValues) -> Array:
-                predictors = self._predictors(node, values, abs(link.levels - 1))
+                predictors = self._predictors(node, values, link)
                 if not link.levels:
                     return predictors[0]
                 if not link.cumulative:
@@ -129,13 +144,31 @@ class StructuralModel(eqx.Module):
         """That of the node's value in each row, given its parents'."""
 
         def numeric(means: OfRows, spread: Array) -> Array:
-            return jax.scipy.stats.norm.logpdf(values[node], means(values), spread)
+            if not self.curves:
+                return jax.scipy.stats.norm.logpdf(values[node], means(values), spread)
+            width = self.curves.resolutions[node] * self.curves.units[node]
+            ends = self.latent(node, values[node], jnp.array([[-0.5], [0.5]])) - means(values)
+            return log_normal_mass(*ends) - jnp.log(width)
 
         def discrete(probabilities: OfRows, link: Link) -> Array:
             observed = jnp.arange(link.levels)[:, None] == self.position(node, values[node])
             return jnp.log(jnp.maximum((probabilities(values) * observed).sum(axis=0), 1e-300))
 
         return self.by_link(node, numeric, discrete)
+
+    def latent(self, node: Array, values: Float[Array, " rows"], nudge: Any = 0) -> Array:
+        """A numeric variable on the scale of its noise, moved first by so many resolutions."""
+        if not (curves := self.curves):
+            return values
+        points = curves.standardised(node, values) + nudge * curves.resolutions[node]
+        return interpolate(curves.child_knots[node], self._heights(node, 1), points)
+
+    def observed(self, node: Array, latent: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+        """The reverse of `latent`."""
+        if not (curves := self.curves):
+            return latent
+        points = interpolate(self._heights(node, 1), curves.child_knots[node], latent)
+        return curves.shifts[node] + curves.units[node] * points
 
     def position(self, node: Array, values: Float[Array, " rows"]) -> Int[Array, " rows"]:
         """The nearest level of a discrete variable, and 0 for a numeric one."""
@@ -146,8 +179,14 @@ class StructuralModel(eqx.Module):
         """The reverse of `position`."""
         return self.origins[node] + self.steps[node] * positions
 
-    def _predictors(self, node: Array, values: RowValues, count: int) -> Float[Array, "count rows"]:
+    def _heights(self, node: Array, row: Array | int) -> Float[Array, " knots"]:
+        assert self.curves
+        start = self.families.starts[node] + row
+        return lax.dynamic_slice_in_dim(self.parameters, start, self.curves.knots.shape[1])
+
+    def _predictors(self, node: Array, values: RowValues, link: Link) -> Float[Array, "count rows"]:
         start, parents, strides, slope_rows, _ = (field[node] for field in self.families)
+        count, curves = abs(link.levels - 1), None if link.levels else self.curves
         columns = start + jnp.arange(count, dtype=jnp.int32)[:, None]
 
         def read(rows: Array) -> Array:
@@ -161,82 +200,16 @@ class StructuralModel(eqx.Module):
                 lambda: total + read(jnp.maximum(first, 0)) * values[parent],
                 lambda: total + read(jnp.maximum(first + levels - 1, 0)) * (levels > 0),
             ]
-            total = lax.switch((first >= 0) * (1 + self.contrasted[parent]), additions)
+            kind = 1 + self.contrasted[parent]
+            if curves:
+                curve = curves.knots[parent], self._heights(node, first)
+                points = curves.standardised(parent, values[parent])
+                additions.append(lambda: total + interpolate(*curve, points))
+                kind = jnp.where(self.sizes[parent] == 0, 3, kind)
+            total = lax.switch((first >= 0) * kind, additions)
             return cells + strides[place] * levels, total
 
         rows = values.shape[1]
         empty = jnp.zeros(rows, jnp.int32), jnp.zeros((count, rows))
         cells, total = few_steps((parents >= 0).sum(dtype=jnp.int32), len(parents), add, empty)
         return total + read(cells)
-
-
-def structural_model(
-    pooled: PooledDraws,
-    tables: ProbabilityTables,
-    equations: Equations | None,
-    rng: np.random.Generator,
-) -> StructuralModel:
-    """Gather the drawn tables and equations on the host, and draw the other mechanisms."""
-    encoding, dags = pooled.first.encoding, pooled.dags
-    (draws, n), width = dags.choices.shape, dags.families.shape[1]
-    sizes, tied = encoding.discrete.sizes, encoding.tied
-    starts, spreads = np.zeros((draws, n), np.int32), np.zeros((draws, n))
-    lists = np.full((3, draws, n, max(width, 1)), np.reshape([-1, 0, -1], (3, 1, 1, 1)), np.int32)
-    blocks, total = [], 0
-    for node in range(n):
-        for parents, chosen in dags.by_family(node):
-            if not sizes[node]:
-                assert equations
-                term = tied.blocks[node, 0]
-                mechanism = _of_equations(equations, term, chosen)
-                spreads[chosen, node] = np.sqrt(equations.variances[chosen, term])
-            elif (table := tables.tables.get((node, parents))) is None:
-                mechanism = _pooled_logits(pooled, chosen, node, parents, rng)
-            else:
-                table = table.reshape(len(chosen), -1, sizes[node])
-                offsets = logits_of(table, encoding.cumulative[node])
-                mechanism = LinearLogits(parents, offsets, offsets[:, :0])
-            levels = np.array([sizes[u] if u in mechanism.tabulated else 0 for u in parents], int)
-            strides = (levels > 0) * (np.cumprod(np.r_[1, np.maximum(levels, 1)[:0:-1]])[::-1])
-            terms = (tied.blocks[list(parents)] >= 0).sum(axis=1) * bool(mechanism.slopes.shape[1])
-            rows = np.where(terms, mechanism.offsets.shape[1] + terms.cumsum() - terms, -1)
-            lists[:, chosen, node, : len(parents)] = np.array([parents, strides, rows])[:, None]
-            block = np.concatenate([mechanism.offsets, mechanism.slopes], axis=1)
-            starts[chosen, node] = total + block[0].size * np.arange(len(chosen))
-            blocks.append(block.ravel())
-            total += block.size
-    # The length is rounded up, so that one compilation serves most draws of one posterior.
-    parameters = np.concatenate([*blocks, np.zeros((1 << total.bit_length()) - total)])
-    link_of = [
-        Link(*pair) for pair in zip(sizes.tolist(), encoding.cumulative.tolist(), strict=True)
-    ]
-    links = tuple(sorted(set(link_of)))
-    return StructuralModel(
-        families=DrawnFamilies(starts, lists[0], lists[1], lists[2], spreads),
-        parameters=parameters,
-        link_of=np.array(list(map(links.index, link_of)), np.int32),
-        contrasted=tied.categorical,
-        sizes=sizes.astype(np.int32),
-        origins=encoding.origins,
-        steps=encoding.steps,
-        links=links,
-    )
-
-
-def _pooled_logits(
-    pooled: PooledDraws, draws: Places, node: int, parents: Sequence[int], rng: np.random.Generator
-) -> LinearLogits:
-    parts = [
-        draw_logits(source, node, parents, len(some), rng)
-        for source, some in pooled.by_source(draws)
-    ]
-    tabulated, offsets, slopes = zip(*parts, strict=True)
-    return LinearLogits(tabulated[0], np.concatenate(offsets), np.concatenate(slopes))
-
-
-def _of_equations(equations: Any, term: int, draws: Int[np.ndarray, " some"]) -> LinearLogits:
-    """The equations of draws that share a family, with their terms in rising order."""
-    parents = equations.parents[draws[0], term]
-    places = np.argsort(parents)[(parents < 0).sum() :]
-    slopes = equations.coefficients[draws, term][:, places, None]
-    return LinearLogits((), equations.intercepts[draws, term, None, None], slopes)

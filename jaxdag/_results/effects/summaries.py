@@ -198,9 +198,9 @@ class Effects(Estimates):
 
 
 class Outcomes(Estimates):
-    """The result of `do`, `query` and `counterfactual`.
+    """The result of `do`, `query`, `dose_response` and `counterfactual`.
 
-    Every summary is indexed by outcome, and a counterfactual's by `[row, outcome]`.
+    Every summary is indexed by outcome. The last two put an axis of doses or of rows before that.
 
     Attributes:
         outcomes: Their labels. "y" is a numeric variable's mean, and "y=b" a level's probability.
@@ -214,16 +214,17 @@ class Outcomes(Estimates):
         _reliability: Reliability,
         _caption: str,
         _index: pd.Index | None = None,
+        _row_label: str = "row",
     ) -> None:
         super().__init__(_blocks, _reliability, _caption)
-        self.outcomes, self._index = _labels, _index
+        self.outcomes, self._index, self._row_label = _labels, _index, _row_label
 
     def _rows(self) -> tuple[pd.DataFrame, RowIndices]:
         places = tuple(np.indices(self._mean.shape).reshape(self._mean.ndim, -1))
-        rows = {} if self._index is None else {"row": self._index.to_flat_index()[places[0]]}
-        return pd.DataFrame(
-            rows | {"outcome": np.array(self.outcomes)[places[-1]].tolist()}
-        ), places
+        labels = pd.DataFrame({"outcome": np.array(self.outcomes)[places[-1]].tolist()})
+        if self._index is not None:
+            labels.insert(0, self._row_label, self._index.to_flat_index()[places[0]])
+        return labels, places
 
 
 def tails(level: float) -> tuple[float, float]:

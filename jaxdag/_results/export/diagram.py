@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxdag._graphs.matrices import Graph
 from jaxdag._graphs.mixed import ARROW, CIRCLE, NONE, TAIL, Marks, marks_of
@@ -11,6 +11,17 @@ from jaxdag._graphs.mixed import ARROW, CIRCLE, NONE, TAIL, Marks, marks_of
 LinkProbabilities = Float[np.ndarray, "n n"]
 
 MARK_NAMES = {CIRCLE: "circle", ARROW: "arrow", TAIL: "tail"}
+
+Grounds = Shaped[np.ndarray, "n n"]
+"""For each edge, a key of `GROUNDS`."""
+
+GROUNDS = {
+    "class": "the independences in the data, or the experiments, fix the direction.",
+    "known": "the knowledge rules out the reverse.",
+    "open": "the data leave classes in doubt that fix opposite directions.",
+    "shape": "equivalent DAGs differ here, so it rests on the shape of the data and on the prior.",
+    "prior": "equivalent DAGs differ here, so it rests on the prior and on any other knowledge.",
+}
 
 _COMPELLED = 0.75
 """A direction is decided if it is compelled in this share of the DAGs that have the link."""
@@ -27,6 +38,7 @@ class Diagram:
     marks: Marks
     links: LinkProbabilities | None = None
     edges: LinkProbabilities | None = None
+    grounds: Grounds | None = None
 
     @classmethod
     def of_graph(cls, names: tuple[str, ...], graph: Graph) -> "Diagram":
@@ -38,13 +50,15 @@ class Diagram:
         cls,
         names: tuple[str, ...],
         edges: LinkProbabilities,
-        compelled: LinkProbabilities,
+        grounds: Grounds,
         threshold: float,
     ) -> "Diagram":
-        """The links above a threshold. `compelled` is P(a direction is compelled | its link)."""
+        """The links above a threshold."""
         links = np.minimum(edges + edges.T, 1)
-        decided = (compelled >= _COMPELLED) | (edges >= _ONLY_WAY * links)
-        return cls(names, marks_of(links > threshold, decided & (edges > edges.T)), links, edges)
+        decided = (grounds == "class") | (edges >= _ONLY_WAY * links)
+        return cls(
+            names, marks_of(links > threshold, decided & (edges > edges.T)), links, edges, grounds
+        )
 
     def pairs(self) -> list[tuple[int, int]]:
         """Each link once. It ends at its only arrow, or else runs the likelier way."""
@@ -53,5 +67,25 @@ class Diagram:
         return [(u, v) for u, v in np.argwhere(chosen & (self.marks != NONE)).tolist()]
 
     def weight(self, u: int, v: int) -> float:
-        """A link's probability, or 1 if the result has none."""
+        """The probability of an arrow, or of an undecided link. It is 1 if the result has none."""
+        if self.edges is not None and (self.marks[v, u], self.marks[u, v]) == (TAIL, ARROW):
+            return float(self.edges[u, v])
         return 1.0 if self.links is None else float(self.links[u, v])
+
+    def is_unfixed(self, u: int, v: int) -> bool:
+        """Whether this is an arrow that neither the equivalence class nor the knowledge fixes."""
+        arrow = self.marks[u, v] == ARROW
+        return bool(arrow and self.grounds is not None and self.grounds[u, v] in ("shape", "prior"))
+
+
+def grounds_of(
+    compelled: LinkProbabilities, known: Bool[np.ndarray, "n n"], equivalent: bool
+) -> Grounds:
+    """From P(a direction is compelled | its link), and whether equivalent DAGs score alike.
+
+    The less likely direction of a link that the class fixes has the same ground.
+    """
+    fixed = (compelled >= _COMPELLED) | (compelled.T >= _COMPELLED)
+    mixed = compelled + compelled.T >= _COMPELLED
+    rest = "prior" if equivalent else "shape"
+    return np.select([known, fixed, mixed], ["known", "class", "open"], rest)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxdag._graphs.mixed import ARROW, CIRCLE, TAIL
 from jaxdag._results.export.diagram import MARK_NAMES, Diagram
-from jaxdag._support.display import printable
+from jaxdag._support.display import distinctly_printable
 from jaxdag._support.errors import InputError
 from jaxdag._support.files import PathLike, as_path, replacing
 
@@ -54,16 +54,18 @@ class Exportable(abc.ABC):
         """`to_networkx` as GraphML text, which also replaces the file `path` if that is given."""
         import networkx as nx
 
-        graph = nx.relabel_nodes(self.to_networkx(threshold=threshold), printable)
+        names = list(graph := self.to_networkx(threshold=threshold))
+        graph = nx.relabel_nodes(graph, dict(zip(names, distinctly_printable(names), strict=True)))
         declaration = '<?xml version="1.0" encoding="UTF-8"?>'
-        return _written(path, [declaration, *nx.generate_graphml(graph)])
+        return written_lines(path, [declaration, *nx.generate_graphml(graph)])
 
     def to_dot(self, path: PathLike | None = None, *, threshold: float | None = None) -> str:
         """The graph in Graphviz's DOT, which also replaces the file `path` if that is given."""
         diagram = self._checked_diagram(threshold)
-        nodes, marks = list(map(_quoted, diagram.names)), diagram.marks
+        names, marks = distinctly_printable(diagram.names), diagram.marks
+        nodes = list(map(_quoted, names))
         lines = ["digraph {", "  rankdir=LR;", "  node [shape=box, style=rounded];"]
-        for node, name in zip(nodes, diagram.names, strict=True):
+        for node, name in zip(nodes, names, strict=True):
             lines.append(f"  {node} [label={_quoted(html.escape(name, quote=False))}];")
         for u, v in diagram.pairs():
             style = [f"penwidth={0.5 + 1.5 * diagram.weight(u, v):.2f}"]
@@ -72,10 +74,12 @@ class Exportable(abc.ABC):
                 style += ["dir=both", f"arrowtail={tail}", f"arrowhead={head}"]
             if marks[u, v] == TAIL:
                 style.append("style=dashed")
+            if diagram.is_unfixed(u, v):
+                style.append("style=dotted")
             if diagram.links is not None:
                 style.append(f'label="{diagram.weight(u, v):.2f}"')
             lines.append(f"  {nodes[u]} -> {nodes[v]} [{', '.join(style)}];")
-        return _written(path, [*lines, "}"])
+        return written_lines(path, [*lines, "}"])
 
     def _checked_diagram(self, threshold: float | None) -> Diagram:
         if threshold is not None and (isinstance(threshold, str) or not 0 <= threshold < 1):
@@ -84,10 +88,11 @@ class Exportable(abc.ABC):
 
 
 def _quoted(text: str) -> str:
-    return '"' + printable(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _written(path: PathLike | None, lines: list[str]) -> str:
+def written_lines(path: PathLike | None, lines: list[str]) -> str:
+    """The lines as one text, which also replaces any file that is named."""
     text = "\n".join(lines) + "\n"
     if path is not None:
         with replacing(as_path(path)) as file:

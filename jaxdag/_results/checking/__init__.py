@@ -1,0 +1,1 @@
+"""Where a fitted model does not fit the data."""
