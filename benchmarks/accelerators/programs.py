@@ -18,10 +18,10 @@ from jaxdag._api.problem import Problem, prepare
 from jaxdag._data import counting
 from jaxdag._graphs import dag, draws
 from jaxdag._inference.engine import chains, parallel
-from jaxdag._inference.exact import families, recurrence
+from jaxdag._inference.exact import recurrence
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._results.effects import linear, monte_carlo
-from jaxdag._spaces import lattice, scorer, tables
+from jaxdag._spaces import scorer, tables
 from jaxdag._spaces.candidates import default_entries
 from jaxdag._spaces.precision import SPLIT
 from jaxdag._spaces.wide_tables import build_wide_tables
@@ -99,7 +99,7 @@ def fits() -> Iterator[Program]:
         ancestries = functools.partial(draws._map, dag.ancestry)
         yield Program("ancestors" + of, ancestries, (lists,), 200 + 4 * n, 10)
     entries = default_entries(1000, 1)
-    transform = functools.partial(tables._transform, bits=20, queries="sums", dtype=np.float32)
+    transform = functools.partial(tables._transform, options=Filtered((20, "sums", "float32")))
     arguments = _shaped((entries,), np.float32), _shaped((entries,), np.int8)
     yield Program("subset sums", transform, arguments, 100, 10)
 
@@ -121,9 +121,7 @@ def counts() -> Iterator[Program]:
 def exact() -> Iterator[Program]:
     """Exact inference on 20 variables."""
     sums, by_set = _shaped((20, 2**20), np.float64), _shaped((2**20,), np.float64)
-    fold = functools.partial(families._fold_all, lattice.sum_transform, 20)
     for name, *program in [
-        ("subset sums", fold, (by_set,), 120, 0),
         ("totals", recurrence.log_totals, (sums,), 1_500_000, 41_000),
         ("probabilities", recurrence.probabilities, (sums, by_set), 1_500_000, 41_000),
     ]:

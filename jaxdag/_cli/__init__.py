@@ -12,7 +12,6 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from jaxdag._cli import ancestral, effects, fit, search, tables
-from jaxdag._cli.cache import use_cache
 from jaxdag._cli.common import BAD_INPUT, EXIT_CODES, FAILED, INTERRUPTED, examples
 from jaxdag._starting import started
 from jaxdag._support.errors import DataWarning, InputError, suggest
@@ -30,8 +29,7 @@ _COMMANDS = {
 
 
 def program() -> NoReturn:
-    """Run the command in a process of its own, where it is free to configure JAX."""
-    use_cache()
+    """Run the command in a process of its own."""
     started()
     sys.exit(main())
 

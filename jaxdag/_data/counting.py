@@ -16,8 +16,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Real
 
+from jaxdag._support.compiling import on_device
 from jaxdag._support.forms import accelerated, by_platform, map_jobs, summable
-from jaxdag._support.runtime import IN_BOUNDS, float64, on_device, parallel_map, take
+from jaxdag._support.runtime import IN_BOUNDS, float64, parallel_map, take
 
 _DIGIT_BITS = 2
 """Cells that are numbered by their rows are refined by two bits of a column's codes at a time."""
@@ -147,7 +148,6 @@ class CellSums:
         return np.concatenate(sums)[: len(sets)]
 
 
-@jax.jit
 def _sums(
     term: Partial,
     columns: Int[Array, "n rows"],

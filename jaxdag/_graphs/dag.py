@@ -73,13 +73,20 @@ def equivalence_class(parents: ParentLists, regimes: Int[Array, " n"]) -> Relati
     return into.T | (into & ~compelled)
 
 
-def depths(parents: ParentLists) -> Int[Array, " n"]:
+def depths(parents: Int[Any, "*dags n width"]) -> Int[Any, "*dags n"]:
     """The number of nodes on the longest path that ends at each node."""
+    xp, flat = namespace(parents), parents.reshape(*parents.shape[:-2], -1)
 
     def relax(depth: Array) -> Array:
-        return 1 + jnp.append(depth, jnp.int32(0))[parents].max(axis=1, initial=0)
+        above = xp.take_along_axis(depth, flat.clip(0), axis=-1).reshape(parents.shape)
+        return 1 + xp.where(parents >= 0, above, 0).max(axis=-1, initial=0)
 
-    return fixed_point(relax, jnp.ones(len(parents), jnp.int32))
+    depth = xp.ones(parents.shape[:-1], np.int32)
+    if xp is jnp:
+        return fixed_point(relax, depth)
+    while ((deeper := relax(depth)) != depth).any() and deeper.max() <= depth.shape[-1]:
+        depth = deeper
+    return depth
 
 
 def as_bits(masks: Int[Any, "*shape"], k: int) -> Bool[Any, "*shape k"]:

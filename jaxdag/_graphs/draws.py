@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdag._graphs.dag import ParentLists, Relation, ancestry, compacted
 from jaxdag._support.archive import Record, check_shapes
-from jaxdag._support.compiling import compiled
-from jaxdag._support.runtime import namespace, on_device, parallel_map
+from jaxdag._support.compiling import on_device
+from jaxdag._support.runtime import namespace, parallel_map
 
 RelationOf = Callable[[ParentLists], Relation]
 
@@ -165,7 +165,7 @@ class Draws:
         batches, bound = list(self._batches()), Partial(relation, **settings)
         for start in range(0, len(batches), 16):
             counts = parallel_map(
-                lambda batch: on_device(compiled(_count), bound, batch.parent_lists()),
+                lambda batch: on_device(_count, bound, batch.parent_lists()),
                 batches[start : start + 16],
             )
             total += np.sum(counts, axis=0)
@@ -174,10 +174,7 @@ class Draws:
     def matrices(self, relation: RelationOf) -> Bool[np.ndarray, "draws n n"]:
         """A relation's matrix in every draw."""
         return np.concatenate(
-            [
-                on_device(compiled(_map), Partial(relation), batch.parent_lists())
-                for batch in self._batches()
-            ]
+            [on_device(_map, Partial(relation), batch.parent_lists()) for batch in self._batches()]
         )
 
     def _batches(self) -> Iterator["Draws"]:
@@ -201,7 +198,7 @@ def ancestries(parents: Int[Any, "draws n _"]) -> Bool[Any, "draws n n"]:
     width = 8 * -(-int((parents >= 0).sum(axis=2).max(initial=1)) // 8)
     lists = compacted(parents.reshape(-1, parents.shape[2]), width).reshape(*parents.shape[:2], -1)
     batches = np.resize(lists, (-(-len(lists) // _ANCESTRIES), _ANCESTRIES, *lists.shape[1:]))
-    found = [on_device(compiled(_map), Partial(ancestry), batch) for batch in batches]
+    found = [on_device(_map, Partial(ancestry), batch) for batch in batches]
     return np.concatenate(found)[: len(lists)]
 
 

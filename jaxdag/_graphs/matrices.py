@@ -3,23 +3,24 @@
 In a partly directed graph an undirected edge is marked in both directions.
 """
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdag._graphs import dag as lists
-from jaxdag._support.runtime import on_device
+from jaxdag._support.compiling import on_device
 
 Graph = Bool[np.ndarray, "n n"]
-
-_cpdag = jax.jit(lists.equivalence_class)
 
 
 def cpdag_of(dag: Graph, regimes: Int[np.ndarray, " n"] | None = None) -> Graph:
     """A DAG's equivalence class. By default there are no experiments."""
     nodes = np.arange(len(dag), dtype=np.int32)
     return np.array(
-        on_device(_cpdag, np.where(dag.T, nodes, -1), 0 * nodes if regimes is None else regimes)
+        on_device(
+            lists.equivalence_class,
+            np.where(dag.T, nodes, -1),
+            0 * nodes if regimes is None else regimes,
+        )
     )
 
 

@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdag._data.counting import rounded_up
 from jaxdag._data.dataset import Dataset
 from jaxdag._graphs.dag import selected
 from jaxdag._model.knowledge import resolve_knowledge
@@ -23,6 +25,7 @@ from jaxdag._model.scores.penalised import BIC, FNML
 from jaxdag._model.scores.shared_slices import bind_score
 from jaxdag._model.search_space import SearchSpace, resolve_space
 from jaxdag._support.errors import InputError, check_choice
+from jaxdag._support.runtime import namespace
 
 SCORES: dict[str, BaseScore] = {
     "bge": BGe(),
@@ -71,10 +74,28 @@ class FamilyWeights(eqx.Module):
             core=np.ones((n, n), bool),
         )
 
+    def padded(self) -> "FamilyWeights":
+        """With variables that have no edges, up to one of a few sizes, if the score can take them.
+
+        One compiled program then serves many tables.
+        """
+        n = len(self.core)
+        extra = max(rounded_up(n, 16), 8 * -(-n // 8)) - n
+        if (score := self.score.padded(n + extra)) is None:
+            return self
+        sizes, edges = (
+            np.pad(weights, (0, extra), constant_values=-np.inf)
+            for weights in jax.device_get((self.size_weights, self.edge_weights))
+        )
+        required, core = (np.pad(x, (0, extra)) for x in jax.device_get((self.required, self.core)))
+        limits = self.extra_parents, self.any_up_to
+        return FamilyWeights(score, sizes, edges, required, core, *limits)
+
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
         """`LocalScore.lattice` with the prior. A set that is ruled out gets -inf."""
-        base = base if len(base) else jnp.full(1, -1, jnp.int32)
-        added = selected(free, jnp.arange(2 ** len(free), dtype=jnp.int32))
+        xp = namespace(self, node, base, free)
+        base = base if len(base) else xp.full(1, -1, np.int32)
+        added = selected(free, xp.arange(2 ** len(free), dtype=np.int32))
         return self._with_prior(self.score.lattice(node, base, free), node, base, added)
 
     def family(self, node: Node, parents: NodeList) -> Float[Array, ""]:
@@ -117,16 +138,18 @@ class FamilyWeights(eqx.Module):
         added: Int[Array, "sets k"],
         signs: Int[Array, " sets"] | int = 1,
     ) -> Float[Array, " sets"]:
+        xp = namespace(scores, base)
+
         def total(of_parent: Array) -> Array:
-            padded = jnp.append(of_parent, 0)
+            padded = xp.append(of_parent, 0)
             return padded[base].sum() + signs * padded[added].sum(axis=1)
 
         required = self.required[:, node].astype(jnp.int32)
-        sizes = total(jnp.ones_like(required))
+        sizes = total(xp.ones_like(required))
         prior = self.size_weights[sizes] + total(self.edge_weights[:, node])
         outside = total((~self.core[:, node]).astype(jnp.int32))
         in_space = (outside <= self.extra_parents) | (sizes <= self.any_up_to)
-        return jnp.where(in_space & (total(required) == required.sum()), scores + prior, -jnp.inf)
+        return xp.where(in_space & (total(required) == required.sum()), scores + prior, -jnp.inf)
 
 
 def as_score(score: str | BaseScore, data: Dataset | None) -> BaseScore:

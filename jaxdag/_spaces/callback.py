@@ -26,10 +26,10 @@ _NUMBERS = itertools.count()
 
 
 def compiled_toggles(scorer: Scorer) -> Callable[[Node, NodeList], Float[Array, " n"]] | None:
-    """`FamilyWeights.toggles` as a pytree that can be traced while the scorer lives, if it can."""
+    """`FamilyWeights.toggles` of the padded model, if it can be traced. Keep the scorer alive."""
     score = scorer.model.score
     if score.compiled_part() is score:
-        return Partial(FamilyWeights.toggles, scorer.model)
+        return Partial(FamilyWeights.toggles, scorer.compiled_model)
     if not score.calls_back:
         return None
     _SCORERS[number := next(_NUMBERS)] = scorer

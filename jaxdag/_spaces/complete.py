@@ -9,16 +9,21 @@ from jaxtyping import Float, Int
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._model.scores.base import HostScore
 from jaxdag._spaces.codebook import Codebook
-from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
+from jaxdag._spaces.scorer import MOST_CANDIDATES, NumPyScorer, Scorer
 from jaxdag._spaces.tables import WeightTables, build_tables
 
 
-def complete_tables(scorer: Scorer) -> WeightTables:
-    """Tables in which every possible parent is a candidate."""
+def complete_tables(scorer: Scorer, in_numpy: bool = False) -> WeightTables:
+    """Tables in which every possible parent is a candidate.
+
+    With `in_numpy`, a score that can do so is computed without compiling.
+    """
     direct, chained = family_counts(scorer)
     if chained < direct / 2:
         model = dataclasses.replace(scorer.model, score=_Differences(_set_scores(scorer)))
         scorer = Scorer(model, scorer.names)
+    if in_numpy and scorer.model.score.compiled_part().takes_numpy:
+        scorer = NumPyScorer(scorer.model, scorer.names)
     return build_tables(scorer, Codebook.plain(parent_lists(scorer.possible, scorer.width)))
 
 

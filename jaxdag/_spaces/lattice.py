@@ -1,4 +1,4 @@
-"""Sums, maxima and draws over the subsets of a set, on bitmask-indexed tables of log weights.
+"""Sums and draws over the subsets of a set, on bitmask-indexed tables of log weights.
 
 A scan over the K bits folds each entry into the entry that has one more bit, which takes
 K 2^K steps. Stage k of the scan covers the sets that agree with the mask on bits k and above and
@@ -9,7 +9,6 @@ Tables of different sizes share one flat array, largest first. Each then starts 
 its length, so that the low bits of a position are the mask.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,12 +30,11 @@ def sum_transform(table: FlatTable, widths: Widths, bits: int) -> tuple[FlatTabl
 
     `widths` gives, for each entry, the number of bits of the table that it is part of.
     """
-    return _fold(_logaddexp, table, widths, bits)
 
+    def step(stage: FlatTable, bit: Int[Array, ""]) -> tuple[FlatTable, FlatTable]:
+        return _fold_bit(stage, widths, bit), stage
 
-def max_transform(table: FlatTable, widths: Widths, bits: int) -> tuple[FlatTable, Stages]:
-    """As `sum_transform`, with the largest weight in place of the total."""
-    return _fold(jnp.maximum, table, widths, bits)
+    return lax.scan(step, table, jnp.arange(bits, dtype=jnp.int32))
 
 
 def sum_transform_with_draws(
@@ -51,7 +49,7 @@ def sum_transform_with_draws(
         probabilities = lax.dynamic_update_index_in_dim(
             probabilities, probability.astype(dtype), bit, axis=0
         )
-        return _fold_bit(_logaddexp, stage, widths, bit), probabilities
+        return _fold_bit(stage, widths, bit), probabilities
 
     start = table, jnp.zeros((bits, len(table)), dtype)
     return lax.fori_loop(jnp.int32(0), jnp.max(widths).astype(jnp.int32), fold, start)
@@ -65,7 +63,7 @@ def sums_containing(stages: Stages, widths: Widths) -> Stages:
 
     def finish(inputs: tuple[Int[Array, ""], FlatTable]) -> FlatTable:
         def fold(bit: Array, stage: FlatTable) -> FlatTable:
-            return _fold_bit(_logaddexp, stage, widths, bit)
+            return _fold_bit(stage, widths, bit)
 
         return lax.fori_loop(inputs[0] + 1, widths.max().astype(jnp.int32), fold, inputs[1])
 
@@ -87,26 +85,9 @@ def _(
     return total, first * tangents[0] + second * tangents[1]
 
 
-def _fold(
-    combine: Callable[[FlatTable, FlatTable], FlatTable],
-    table: FlatTable,
-    widths: Widths,
-    bits: int,
-) -> tuple[FlatTable, Stages]:
-    def step(stage: FlatTable, bit: Int[Array, ""]) -> tuple[FlatTable, FlatTable]:
-        return _fold_bit(combine, stage, widths, bit), stage
-
-    return lax.scan(step, table, jnp.arange(bits, dtype=jnp.int32))
-
-
-def _fold_bit(
-    combine: Callable[[FlatTable, FlatTable], FlatTable],
-    stage: FlatTable,
-    widths: Widths,
-    bit: Int[Array, ""],
-) -> FlatTable:
+def _fold_bit(stage: FlatTable, widths: Widths, bit: Int[Array, ""]) -> FlatTable:
     folds, without = _partners(stage, widths, bit)
-    return jnp.where(folds, combine(stage, without), stage)
+    return jnp.where(folds, _logaddexp(stage, without), stage)
 
 
 def _partners(stage: FlatTable, widths: Widths, bit: Int[Array, ""]) -> tuple[Array, FlatTable]:

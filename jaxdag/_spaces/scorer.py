@@ -24,11 +24,11 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._model.copies import family_keys
 from jaxdag._model.scores.base import Families
 from jaxdag._model.weights import FamilyWeights
-from jaxdag._support.compiling import compiled
+from jaxdag._support.compiling import on_device
 from jaxdag._support.control import EAGER, TRACED, Control
 from jaxdag._support.errors import InputError
 from jaxdag._support.forms import accelerated, batch_cost, by_platform, map_jobs
-from jaxdag._support.runtime import current_device, float64, on_device, parallel_map, running_on
+from jaxdag._support.runtime import current_device, float64, parallel_map, running_on
 
 MOST_CANDIDATES = 20
 """No table has more bits than this."""
@@ -60,7 +60,7 @@ class BulkScorer(abc.ABC):
     def __init__(self, model: FamilyWeights, width: int, low_bits: int) -> None:
         self.model, self.required, self.cost = model, model.required, model.score.cost
         self.n, self.possible, self.width = len(model.required), model.possible, width
-        self.low_bits = min(int(np.log2(max(_LATTICE_COST / self.cost, 4))), width, low_bits)
+        self.low_bits = min(_lattice_bits(self.cost), width, low_bits)
 
     @abc.abstractmethod
     def lattices(self, nodes: JobNodes, bases: JobLists, free: JobLists) -> Float[Any, "jobs 2**k"]:
@@ -134,6 +134,7 @@ class Scorer(BulkScorer):
         width = int(np.clip(model.possible.sum(axis=0).max(), 1, MOST_CANDIDATES))
         # A wider lattice is slower to compile, and holds more sets that are too large.
         super().__init__(model, width, low_bits=int(np.clip(self.max_parents - 1, 2, 6)))
+        self.low_bits = min(self.low_bits, _lattice_bits(self.compiled_model.score.cost))
         self.core, self.extra_parents = model.core & self.possible, int(model.extra_parents)
         self.listed = model.score.listed_sets()
         # A list can skip the steps that lead to a good set, so none of it is left to candidates.
@@ -232,10 +233,10 @@ class Scorer(BulkScorer):
 
     @functools.cached_property
     def compiled_model(self) -> FamilyWeights:
-        """The model with the `compiled_part` of its score, on the device."""
+        """The model with the `compiled_part` of its score, padded and on the device."""
         with float64():
             part = self.model.score.compiled_part()
-            return jax.device_put(dataclasses.replace(self.model, score=part))
+            return jax.device_put(dataclasses.replace(self.model, score=part).padded())
 
     def _run(
         self,
@@ -246,24 +247,18 @@ class Scorer(BulkScorer):
         most: int = 2**12,
     ) -> Float[np.ndarray, "jobs sets"]:
         """Run jobs of a node and a base. `members(jobs, sets)` lists the parents of some sets."""
-        (nodes, bases, *rest), model = jobs, self.compiled_model
+        nodes, bases, *rest = jobs
         sizes = (bases >= 0).sum(axis=1)
         live = np.flatnonzero((nodes >= 0) & (sizes <= self.max_parents))
         # Nearly all bases fit one width, for which one compilation then serves.
-        width = min(16 * -(-int(sizes[live].max(initial=1)) // 16), max(self.max_parents, 1))
-        weights, bases = np.full((len(nodes), sets), -np.inf), compacted(bases, width)
-
-        def run_batch(start: int) -> None:
-            rows = live[np.minimum(np.arange(start, start + size), len(live) - 1)]
-            batch = (array[rows] for array in (nodes, bases, *rest))
-            weights[rows] = on_device(compiled(batched), model, *batch)
+        width = 16 * -(-int(sizes[live].max(initial=1)) // 16)
+        bases = compacted(bases, width if self.max_parents > 6 else max(self.max_parents, 1))
+        weights = np.full((len(nodes), sets), -np.inf)
+        self._compute(batched, weights, live, (nodes, bases, *rest), most)
 
         def families_at(rows: np.ndarray, columns: np.ndarray) -> Families:
             return nodes[rows], members(rows, columns)
 
-        with float64(), running_on(current_device()):
-            size = min(_batch_size(sets * model.score.cost), most)
-            parallel_map(run_batch, range(0, len(live), size))
         self.model.score.add_host_part(weights, families_at)
         if not self.model.score.always_finite and not (sound := weights < np.inf).all():
             name = self.names[nodes[sound.all(axis=1).argmin()]]
@@ -272,6 +267,48 @@ class Scorer(BulkScorer):
                 "Return a number, or -inf to rule the set out."
             )
         return weights
+
+    def _compute(
+        self,
+        batched: Callable[..., Array],
+        weights: Float[np.ndarray, "jobs sets"],
+        live: Int[np.ndarray, " live"],
+        jobs: Sequence[np.ndarray],
+        most: int,
+    ) -> None:
+        """Write the compiled part of the `live` jobs' weights, for at most so many in a call."""
+        model, sets = self.compiled_model, weights.shape[1]
+
+        def run_batch(start: int) -> None:
+            rows = live[np.minimum(np.arange(start, start + size), len(live) - 1)]
+            weights[rows] = on_device(batched, model, *(array[rows] for array in jobs))[:, :sets]
+
+        with float64(), running_on(current_device()):
+            padded_sets = sets if batched is _lattices else len(model.required)
+            size = min(_batch_size(padded_sets * model.score.cost), most)
+            parallel_map(run_batch, range(0, len(live), size))
+
+
+class NumPyScorer(Scorer):
+    """For small tables of a score that `takes_numpy`. Each is one lattice, and none is compiled."""
+
+    def __init__(self, model: FamilyWeights, names: tuple[str, ...]) -> None:
+        super().__init__(jax.device_get(model), names)
+        self.low_bits = self.width
+
+    def _compute(
+        self,
+        batched: Callable[..., Array],
+        weights: Float[np.ndarray, "jobs sets"],
+        live: Int[np.ndarray, " live"],
+        jobs: Sequence[np.ndarray],
+        most: int,
+    ) -> None:
+        assert batched is _lattices
+        model = dataclasses.replace(self.model, score=self.model.score.compiled_part())
+        with np.errstate(all="ignore"):  # The sets that are ruled out may have no score.
+            for row in live:
+                weights[row] = model.lattice(*(array[row] for array in jobs))
 
 
 class _Answers:
@@ -292,6 +329,10 @@ class _Answers:
         for row, key in zip(live, keys, strict=True):
             answers[row] = self._known[key]
         return answers
+
+
+def _lattice_bits(cost: int) -> int:
+    return int(np.log2(max(_LATTICE_COST / cost, 4)))
 
 
 def _batch_size(cost: int, most_on_cpu: int = 2**12) -> int:

@@ -1,6 +1,5 @@
 """The log weights of all subsets of each node's candidates, from which a `Space` is made."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -18,8 +17,9 @@ from jaxdag._spaces.colouring import colouring, colouring_shape
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT, stored
 from jaxdag._spaces.scorer import MOST_CANDIDATES, BulkScorer, TracedScorer
 from jaxdag._spaces.space import Space, uses_of
+from jaxdag._support.compiling import compiled
 from jaxdag._support.control import control_of
-from jaxdag._support.runtime import float64, namespace
+from jaxdag._support.runtime import Filtered, float64, is_traced, namespace
 
 Queries = Literal["sums", "shares"]
 """What a `Space` is to answer: sums and draws, or `Space.share` as well."""
@@ -77,7 +77,9 @@ class WeightTables(eqx.Module):
         book, dtype = self.codebook, dtype or chain_dtype(self.spread)
         logs = self.logs if dtype == SPLIT else self.logs.astype(dtype)
         with jax.enable_x64(False) if logs.dtype == np.float32 else float64():
-            transforms = _transform(*jax.device_put((logs, self.widths)), bits, queries, dtype)
+            transform = _transform if is_traced(logs) else compiled(_transform)
+            options = Filtered((bits, queries, np.dtype(dtype).name))
+            transforms = transform(*jax.device_put((logs, self.widths)), options)
         fields = book.candidates, book.bits, book.counts, book.full, book.singles, self.starts
         children = *uses_of(book.candidates), colouring(book.candidates)
         return jax.device_put([*fields, *transforms, *children])
@@ -191,14 +193,17 @@ def outline(n: int, slots: int, entries: int, queries: Queries) -> Space:
     return Space(*[*codebook, logs, logs, *stages, *uses])
 
 
-@functools.partial(jax.jit, static_argnames=("bits", "queries", "dtype"))
 def _transform(
-    flat: Float[Array, " entries"], widths: lattice.Widths, bits: int, queries: Queries, dtype: Any
+    flat: Float[Array, " entries"],
+    widths: lattice.Widths,
+    options: Filtered[tuple[int, Queries, str]],
 ) -> tuple[Array, Array, Array, Array]:
     """The four tables of a `Space`, with no rows in those that the queries do not need.
 
     Any entries past the end of `widths` are tables of one set.
     """
+    bits, queries, name = options.value
+    dtype = np.dtype(name)
     logs, single = jnp.split(flat, [len(widths) if widths.ndim else len(flat)])
     containing = logs[None][:0]
     sums, keep = lattice.sum_transform_with_draws(logs, widths, bits, jnp.finfo(dtype).dtype)

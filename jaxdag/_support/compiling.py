@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxdag._support.program_cache import cache_folder, entry_for, keep_program, load_program
 from jaxdag._support.runtime import ACCELERATED, current_device, in_this_context, running_on
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -43,31 +44,91 @@ def make_room_for(problem: PyTree, weight: int = 1) -> None:
     shape = tuple(getattr(leaf, "shape", type(leaf)) for leaf in leaves)
     if shape not in _SHAPES and sum(_SHAPES.values()) + weight > _MOST_SHAPES:
         _SHAPES.clear()
+        _program.cache_clear()
         jax.clear_caches()
         gc.collect()
     _SHAPES[shape] = weight
 
 
-def compiled(function: Callable[..., Any], donated: int | tuple[int, ...] = ()) -> Any:
-    """`jax.jit`, for a function that no other computation calls. Only such a one takes options."""
-    return _jitted(function, donated, _takes_options())
+class Program:
+    """A jitted function. What it compiles for one device is kept in the cache folder."""
+
+    def __init__(self, function: Callable[..., Any], donated: tuple[int, ...], tuned: bool) -> None:
+        options = _CPU_OPTIONS if tuned else None
+        self._jitted = jax.jit(function, donate_argnums=donated, compiler_options=options)
+        self._identity, self._lock = (function, donated, tuned), threading.Lock()
+        self._executables: dict[Any, Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._kept(arguments) or self._jitted)(*arguments)
+
+    def executable(self, *shapes: PyTree) -> Any:
+        """Compile now, for such arrays on the current device. A later call then need not."""
+        return self._kept(shapes) or self._compile(shapes)
+
+    def result_shapes(self, *shapes: PyTree) -> PyTree:
+        """As `jax.eval_shape`."""
+        kept = self._kept(shapes)
+        return kept.out_info if kept else self._jitted.eval_shape(*shapes)
+
+    def _kept(self, arguments: PyTree) -> Any:
+        """The executable, or None if it cannot be kept and is left to `jax.jit`."""
+        config: Any = jax.config
+        if not (folder := cache_folder()) or config.jax_disable_jit:
+            return None
+        (leaves, tree), device = jax.tree.flatten(arguments), current_device()
+        if not all(_is_on(leaf, device) for leaf in leaves):
+            return None
+        kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        context = ACCELERATED.value, jax.enable_x64.value, jax.threefry_partitionable.value
+        signature = tree, kinds, context, device
+        with self._lock:
+            if signature not in self._executables:
+                entry = entry_for(folder, device, (self._identity, tree, str(kinds), context))
+                found = entry and load_program(entry, device, arguments)
+                if entry and not found:
+                    keep_program(entry, found := self._compile(arguments))
+                self._executables[signature] = found
+            return self._executables[signature]
+
+    def _compile(self, arguments: PyTree) -> Any:
+        sharding = jax.sharding.make_single_device_sharding(current_device())
+
+        def placed(leaf: Any) -> jax.ShapeDtypeStruct:
+            kind = jax.typeof(leaf)
+            shape, dtype = kind.shape, kind.dtype
+            return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding, weak_type=kind.weak_type)
+
+        return self._jitted.lower(*jax.tree.map(placed, arguments)).compile()
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], donated: int | tuple[int, ...], tuned: bool) -> Any:
-    return jax.jit(
-        function, donate_argnums=donated, compiler_options=_CPU_OPTIONS if tuned else None
-    )
+def _is_on(leaf: Any, device: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, jax.Array) or leaf.sharding.device_set == {device}
+
+
+def compiled(function: Callable[..., Any], donated: tuple[int, ...] = ()) -> Program:
+    """`jax.jit`, for a function that no other computation calls. Only such a one takes options.
+
+    An argument that is not an array goes in a `Filtered`.
+    """
+    return _program(function, donated, _takes_options())
+
+
+_program = functools.cache(Program)
+
+
+def on_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a `compiled` function from the host: explicit transfers in, and NumPy arrays out."""
+    with running_on(current_device()):
+        return jax.device_get(compiled(function)(*jax.device_put(arguments)))
 
 
 def executable(function: Callable[..., Any], device: Any, *shapes: PyTree) -> Any:
-    """Compile now what `compiled(function)` would for arrays on that device. JAX remembers it."""
-    sharding = jax.sharding.make_single_device_sharding(device)
-    placed = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
-    )
+    """`Program.executable`, on a device."""
     with running_on(device):
-        return compiled(function).lower(*placed).compile()
+        return compiled(function).executable(*shapes)
 
 
 def compile_ahead(function: Callable[..., Any], device: Any, *shapes: PyTree) -> threading.Thread:

@@ -5,6 +5,7 @@ arrays: nothing is compiled, and an array is only as long as its contents. With 
 `lax` loops on JAX arrays, whose shapes are static and therefore padded with -1.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -38,6 +39,10 @@ class Control:
             return carry[0] + 1, body(*carry)
 
         return self.while_loop(lambda carry: carry[0] < count, step, (np.int32(0), state))[1]
+
+    def for_each(self, items: Any, body: Callable[[S, Any], S], state: S) -> S:
+        """As `lax.scan` over an array's first axis, with no outputs. It can be differentiated."""
+        return functools.reduce(body, items, state)
 
     def repeat(self, body: Callable[[S], tuple[S, R, Any]], state: S) -> tuple[S, R]:
         """Call `state, result, again = body(state)` until `again` is false."""
@@ -77,6 +82,9 @@ class _Traced(Control):
 
     def while_loop(self, condition: Callable[[S], Any], body: Callable[[S], S], state: S) -> S:
         return lax.while_loop(condition, lambda old: _typed_like(old, body(old)), state)
+
+    def for_each(self, items: Any, body: Callable[[S, Any], S], state: S) -> S:
+        return lax.scan(lambda old, item: (body(old, item), None), state, items)[0]
 
     def repeat(self, body: Callable[[S], tuple[S, R, Any]], state: S) -> tuple[S, R]:
         step = jax.jit(body)  # One trace then gives both the result's shapes and the loop.

@@ -49,12 +49,14 @@ class Filtered(eqx.Module, Generic[T]):
         return eqx.combine(self.arrays, self.rest)
 
 
-def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
+def take(array: Any, index: Any) -> Any:
     """`array[index]`, for an index known to be in bounds and not negative.
 
     XLA clamps each index regardless. A mask that changes nothing lets the compiler drop the lower
     clamp, and the upper one too if the length is a power of two.
     """
+    if isinstance(array, np.ndarray):
+        return array[index]
     indices = zip(index if isinstance(index, tuple) else (index,), array.shape, strict=False)
     masked = tuple(at & (1 << (length - 1).bit_length()) - 1 for at, length in indices)
     return array.at[masked].get(**IN_BOUNDS)
@@ -167,12 +169,6 @@ def _pool(count: int) -> ThreadPoolExecutor:
 def to_device(array: Any) -> Array:
     """`jnp.asarray` as an explicit transfer, which `jax.transfer_guard` allows."""
     return array if isinstance(array, jax.Array) else jax.device_put(np.asarray(array))
-
-
-def on_device(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a compiled function from the host: explicit transfers in, and NumPy arrays out."""
-    with running_on(current_device()):
-        return jax.device_get(function(*jax.device_put(arguments)))
 
 
 def is_traced(*values: Any) -> bool:

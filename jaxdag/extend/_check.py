@@ -2,16 +2,16 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from jaxdag._graphs.dag import as_bits
 from jaxdag._inference.engine import chains
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._spaces.tables import all_others, packed_tables
+from jaxdag._support.compiling import on_device
 from jaxdag._support.errors import InputError, check_count
 from jaxdag._support.keys import Key, as_generator, as_key
-from jaxdag._support.runtime import Filtered, on_device
+from jaxdag._support.runtime import Filtered
 
 _NODES, _GROUPS, _LARGEST_Z = 4, 256, 5.0
 
@@ -50,12 +50,12 @@ def check_sampler(sampler: BaseSampler, *, key: Key = 0, sweeps: int = 1024) -> 
         np.zeros((_GROUPS, len(codes))),
         sweeps // chains.CHUNK,
     )
-    groups = on_device(jax.jit(chains.start), pairs, as_key(key), space, tables.required)
+    groups = on_device(chains.start, pairs, as_key(key), space, tables.required)
     for done in np.arange(chunks, dtype=np.int32):
         schedule = chains.Schedule(
             pairs, space, np.array([1, 0.4], np.float32), done * chains.CHUNK, np.int32(1)
         )
-        states, chunk = on_device(jax.jit(chains.advance), schedule, groups)
+        states, chunk = on_device(chains.advance, schedule, groups)
         drawn, groups = (
             chunk.draws @ size ** np.arange(_NODES)[::-1],
             groups._replace(states=states),

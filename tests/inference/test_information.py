@@ -12,6 +12,7 @@ from jaxdag._data import counting
 from jaxdag._graphs.heads import as_mask
 from jaxdag._inference.ancestral.information import CategoricalInformation
 from jaxdag._inference.ancestral.likelihood import CORRECTIONS
+from jaxdag._support.compiling import compiled
 from tests import mixed_brute as brute
 from tests.helpers import categorical, gaussian
 
@@ -26,11 +27,12 @@ def test_any_set_is_counted_by_one_compiled_kernel():
     x[350:, :60] = x[:350, :60]
     information = CategoricalInformation(x.T, weights.astype(float))
     information.entropies([0])
-    compiled = counting._sums._cache_size()
+    program = compiled(counting._sums)._jitted
+    before = program._cache_size()
     sets = [rng.choice(74, rng.integers(1, 20), replace=False) for _ in range(300)]
     sets += [[70, 71, 72, 73], [73]]
     found = information.entropies([as_mask(members) for members in sets])
-    assert counting._sums._cache_size() == compiled
+    assert program._cache_size() == before
     sets += [range(60), range(74)]  # Far more cells than any integer holds.
     found += information.entropies([2**60 - 1, 2**74 - 1])
     rows = x.repeat(weights, axis=0)

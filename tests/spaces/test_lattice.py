@@ -6,7 +6,6 @@ from scipy import special
 
 from jaxdag._spaces.lattice import (
     draw_subset,
-    max_transform,
     sum_transform,
     sum_transform_with_draws,
 )
@@ -26,14 +25,12 @@ def random_table(rng, bits, spread):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    ("transform", "reduce"), [(sum_transform, special.logsumexp), (max_transform, np.max)]
-)
-def test_tables_of_different_sizes_are_transformed_at_once(seed, transform, reduce):
+def test_tables_of_different_sizes_are_transformed_at_once(seed):
+    reduce = special.logsumexp
     rng, sizes = np.random.default_rng(seed), [6, 4, 4, 1, 0]
     tables = [random_table(rng, bits, spread=10.0**seed) for bits in sizes]
     widths = np.repeat(sizes, [len(table) for table in tables])
-    result, stages = transform(jnp.concatenate(tables), widths, BITS)
+    result, stages = sum_transform(jnp.concatenate(tables), widths, BITS)
     expected = [reduce(table[subsets(mask)]) for table in tables for mask in range(len(table))]
     np.testing.assert_allclose(result, expected, rtol=1e-6, atol=1e-6)
     middle = [reduce(tables[0][[m & ~7 | low for low in subsets(m & 7)]]) for m in range(64)]

@@ -10,9 +10,9 @@ from jaxdag._inference.engine import chains
 from jaxdag._inference.engine.chains import Chunk, Groups, Schedule
 from jaxdag._inference.kernels.sampler import BaseSampler, ChainState
 from jaxdag._spaces.space import Space
-from jaxdag._support.compiling import as_one_kernel, compiled
+from jaxdag._support.compiling import as_one_kernel, compiled, on_device
 from jaxdag._support.devices import Workers
-from jaxdag._support.runtime import Filtered, on_device
+from jaxdag._support.runtime import Filtered
 
 _LEAST_BATCH = 32
 """A core gets at least this many chains. With fewer, the overhead of each operation dominates."""
@@ -32,7 +32,7 @@ class ParallelChains:
     ) -> Groups:
         """The first states of all groups."""
         with jax.enable_x64(False):
-            return on_device(compiled(chains.start), self._sampler, key, space, parents)
+            return on_device(chains.start, self._sampler, key, space, parents)
 
     def advance(self, schedule: Schedule, groups: Groups) -> tuple[ChainState, Chunk]:
         """The next chunk."""
@@ -47,7 +47,7 @@ class ParallelChains:
 
         ladder, number = np.ones(self._sampler.value.temperatures, np.float32), np.int32(0)
         with jax.enable_x64(False):
-            groups = compiled(chains.start).eval_shape(
+            groups = compiled(chains.start).result_shapes(
                 self._sampler,
                 key,
                 space,

@@ -4,17 +4,14 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxdag._spaces.complete import family_counts
-from jaxdag._spaces.lattice import max_transform, sum_transform
 from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
 from jaxdag._spaces.tables import WeightTables
 from jaxdag._support.errors import InputError
-from jaxdag._support.runtime import float64, on_device, parallel_map
+from jaxdag._support.runtime import parallel_map
 
 MOST_NODES = MOST_CANDIDATES + 1
 
@@ -59,22 +56,40 @@ def spread_out(tables: WeightTables) -> FullTables:
 
 def sums_within(full: FullTables) -> FullTables:
     """For each node and set, the log of the total over its subsets."""
-    return _transform(sum_transform, full)
+    return _transform(add_logs, full)
 
 
 def maxima_within(full: FullTables) -> FullTables:
     """For each node and set, the largest value among its subsets."""
-    return _transform(max_transform, full)
+    return _transform(np.maximum, full)
 
 
-def _transform(fold: Callable[..., tuple[Array, Array]], full: FullTables) -> FullTables:
-    with float64():
-        fold_row = functools.partial(on_device, functools.partial(_fold_row, fold, len(full)))
-        return np.array(parallel_map(fold_row, list(full)))
+def add_logs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`np.logaddexp`, from functions that NumPy vectorises."""
+    with np.errstate(invalid="ignore"):
+        return np.maximum(first, second) + np.log1p(np.exp(np.fmin(-abs(first - second), 0)))
 
 
-def _fold_all(fold: Callable[..., tuple[Array, Array]], n: int, row: Array) -> Array:
-    return fold(row, jnp.full(len(row), n, jnp.int8), n)[0]
+def folded(
+    combine: Callable[..., np.ndarray], table: Float[np.ndarray, " 2**k"], bit: int
+) -> Float[np.ndarray, " 2**k"]:
+    """One stage of the transforms in `lattice`: each set with the bit takes in the one without."""
+    table = table.copy()
+    without, with_ = table.reshape(-1, 2, 2**bit).swapaxes(0, 1)
+    with_[...] = combine(with_, without)
+    return table
 
 
-_fold_row = jax.jit(_fold_all, static_argnums=(0, 1))
+def over_subsets(values: np.ndarray, combine: np.ufunc, empty: float) -> np.ndarray:
+    """For each row, its values combined over every subset of the columns, by bitmask."""
+    table = np.full((len(values), 2 ** values.shape[1]), empty)
+    for bit, column in enumerate(values.T):
+        combine(table[:, : 2**bit], column[:, None], out=table[:, 2**bit : 2 ** (bit + 1)])
+    return table
+
+
+def _transform(combine: Callable[..., np.ndarray], full: FullTables) -> FullTables:
+    def of_row(row: Float[np.ndarray, " 2**n"]) -> Float[np.ndarray, " 2**n"]:
+        return functools.reduce(functools.partial(folded, combine), range(len(full)), row)
+
+    return np.array(parallel_map(of_row, list(full)))

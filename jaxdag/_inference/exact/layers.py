@@ -1,4 +1,4 @@
-"""Independent draws of a DAG's root partition, one layer at a time.
+"""Independent draws of a DAG: its root partition, one layer at a time, and then its parents.
 
 Let U be the layers so far. The probability that all of a set T have their parents within U is known
 for every T. Inclusion and exclusion turn that into the probability of exactly T, one node at a
@@ -6,9 +6,14 @@ time, and a node of the next layer must also have a parent in the last one. A la
 2^(n - |U|) steps, which are shared by the draws that have the same U and the same last layer.
 """
 
+import functools
+import itertools
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxdag._graphs.dag import as_bitmasks
+from jaxdag._inference.exact.families import add_logs, folded, over_subsets
 from jaxdag._support.runtime import finite_or_zero
 
 _BATCH_ENTRIES = 2**21
@@ -36,8 +41,8 @@ def draw_partitions(
             now = sums[rest, sets[:, None]]
             # The share of a node's weight that has no parent in the last layer.
             stale = np.exp(sums[rest, earlier[:, None]] - finite_or_zero(now))
-            unions = _over_subsets(1 << rest, np.add, 0) + sets[:, None]
-            logs = _over_subsets(now, np.add, 0.0) + log_rest[unions]
+            unions = over_subsets(1 << rest, np.add, 0) + sets[:, None]
+            logs = over_subsets(now, np.add, 0.0) + log_rest[unions]
             probabilities = np.exp(logs - logs[:, :1])
             which = state_of[in_batch] - first
             taken = _decide(probabilities, stale * (sets > 0)[:, None], which, rng)
@@ -57,7 +62,7 @@ def _decide(
 ) -> Bool[np.ndarray, "draws k"]:
     """For each node, last first, whether it joins the layer. Draws that agree share their table."""
     taken = np.zeros((len(which), stale.shape[1]), bool)
-    others, origin = _over_subsets(-stale[:, :-1], np.multiply, 1.0), np.arange(len(stale))
+    others, origin = over_subsets(-stale[:, :-1], np.multiply, 1.0), np.arange(len(stale))
     for node in reversed(range(stale.shape[1])):
         any_, ready = np.split(probabilities, 2, axis=1)
         weights = others[origin, : 2**node]
@@ -72,9 +77,32 @@ def _decide(
     return taken
 
 
-def _over_subsets(values: np.ndarray, combine: np.ufunc, empty: float) -> np.ndarray:
-    """For each row, its values combined over every subset of the columns, by bitmask."""
-    table = np.full((len(values), 2 ** values.shape[1]), empty)
-    for bit, column in enumerate(values.T):
-        combine(table[:, : 2**bit], column[:, None], out=table[:, 2**bit : 2 ** (bit + 1)])
-    return table
+def draw_parents(
+    table: Float[np.ndarray, " 2**k"],
+    candidates: Int[np.ndarray, "k draws"],
+    own: Int[np.ndarray, " draws"],
+    uniforms: Float[np.ndarray, " draws"],
+) -> Int[np.ndarray, " draws"]:
+    """Given the layers of a node's candidates and its `own`, a bitmask of its table, by weight.
+
+    The set lies in the earlier layers, but not only in those before the last. So the difference
+    of two subset sums decides each bit. Where rounding leaves nothing of that, the first sum does.
+    """
+    outer, inner = (as_bitmasks((candidates < own - lag).T) for lag in (0, 1))
+    fold, bits = functools.partial(folded, add_logs), range(len(candidates))
+    stages, barred = list(itertools.accumulate(bits, fold, initial=table)), own > 1
+    for bit in reversed(bits):
+        whole, has = stages[bit + 1][outer], (np.array([outer, inner]) >> bit & 1).astype(bool)
+        masks = np.array([[outer & ~(1 << bit), outer], [inner & ~(1 << bit), inner]])
+        counted = np.array([[has[0] | True, has[0]], [barred, barred & has[1]]])
+        shares = np.exp(np.where(counted, stages[bit][masks] - whole, -np.inf))
+        allowed = np.maximum(shares[0] - shares[1], 0)
+        skip, keep = np.where(allowed.any(axis=0), allowed, shares[0])
+        chance = keep / (keep + skip)
+        kept = uniforms < chance
+        # Rescaled to the side that it fell on, the number is uniform again.
+        uniforms = np.where(kept, uniforms, uniforms - chance) / np.where(kept, chance, 1 - chance)
+        uniforms = np.minimum(uniforms, np.nextafter(1, 0))
+        outer, inner = np.where(kept, masks[:, 1], masks[:, 0])
+        barred &= ~kept | has[1]
+    return outer

@@ -13,7 +13,7 @@ few rows above it side by side, and all pairs of low parts, so that every operat
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdag._support.control import control_of
 from jaxdag._support.forms import accelerated, by_platform
 from jaxdag._support.runtime import IN_BOUNDS, LOG_ZERO, finite_or_zero, matmul, take
 
@@ -34,18 +35,17 @@ _CPU_LANES, _ACCELERATOR_LANES = 32, 256
 """So many rows lie side by side."""
 
 
-@jax.jit
-def best_orders(logs: FullSums) -> BySet:
+def best_orders(logs: Float[Any, "n 2**n"]) -> Float[Any, " 2**n"]:
     """For each set, the largest total of `logs[v, the nodes before v]` over its orders."""
-    sets = jnp.arange(logs.shape[1], dtype=jnp.int32)
+    control = control_of(logs)
+    xp, sets = control.xp, control.xp.arange(logs.shape[1], dtype=np.int32)
 
-    def relax(step: Array, best: BySet) -> BySet:
-        node = step % len(logs)
-        rest = sets & ~(1 << node)
-        return jnp.where(rest < sets, jnp.maximum(best, take(best + logs[node], rest)), best)
+    def relax(best: BySet, node: Array) -> BySet:
+        rest, totals = sets & ~(1 << node), best + logs[node]
+        return xp.where(rest < sets, xp.maximum(best, take(totals, rest)), best)
 
-    start = jnp.where(sets == 0, 0, -jnp.inf).astype(logs.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(logs) ** 2), relax, start)
+    start = xp.where(sets == 0, 0, -np.inf).astype(logs.dtype)
+    return control.for_each(np.tile(np.arange(len(logs), dtype=np.int32), len(logs)), relax, start)
 
 
 @jax.jit

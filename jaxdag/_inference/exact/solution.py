@@ -1,10 +1,11 @@
 """All that can be read from the subset recurrences of one model."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdag._inference.exact import recurrence
 from jaxdag._inference.exact.families import (
@@ -14,18 +15,21 @@ from jaxdag._inference.exact.families import (
     spread_out,
     sums_within,
 )
-from jaxdag._inference.exact.layers import draw_partitions
+from jaxdag._inference.exact.layers import draw_parents, draw_partitions
+from jaxdag._inference.exact.small import small_log_totals, small_probabilities
 from jaxdag._spaces.codebook import Codes
 from jaxdag._spaces.complete import complete_tables
 from jaxdag._spaces.scorer import Scorer
-from jaxdag._spaces.space import Space
-from jaxdag._support.runtime import finite_or_zero, float64, on_device, parallel_map
+from jaxdag._spaces.tables import WeightTables
+from jaxdag._support.compiling import on_device
+from jaxdag._support.runtime import finite_or_zero, float64, parallel_map
 
 EdgeProbabilities = Float[np.ndarray, "n n"]
 
 _DRAWS_AT_ONCE = 1000
 
-_draw_between = jax.jit(Space.draw_between)
+_MOST_IN_NUMPY = 13
+"""Up to this many nodes, NumPy is done sooner than JAX has compiled."""
 
 
 class Solution:
@@ -37,7 +41,7 @@ class Solution:
     def __init__(self, scorer: Scorer) -> None:
         check_exact_size(scorer.n)
         self._scorer = scorer
-        self.tables = complete_tables(scorer)
+        self.tables = _tables_of(scorer)
         self._weights = spread_out(self.tables)
         self._nodes = np.arange(len(self._weights))
 
@@ -63,7 +67,7 @@ class Solution:
     def log_evidence(self) -> float:
         """The log probability of the data: the total weight, over that of the prior alone."""
         prior = Scorer(self._scorer.model.prior(), self._scorer.names)
-        totals = [lambda: self._totals, lambda: _log_totals(spread_out(complete_tables(prior)))]
+        totals = [lambda: self._totals, lambda: _log_totals(spread_out(_tables_of(prior)))]
         posterior_total, prior_total = parallel_map(lambda compute: compute()[-1], totals)
         return float(posterior_total - prior_total)
 
@@ -81,8 +85,7 @@ class Solution:
     def optimum(self) -> tuple[Bool[np.ndarray, "n n"], float]:
         """A DAG of the highest weight, and its log weight (Silander and Myllymaki, 2006)."""
         maxima, nodes = maxima_within(self._weights), self._nodes
-        with float64():
-            best = on_device(recurrence.best_orders, maxima)
+        best = _computed(recurrence.best_orders, recurrence.best_orders, maxima)
         sets, dag = np.arange(len(best)), np.zeros((len(nodes),) * 2, bool)
         left = len(best) - 1
         while left:
@@ -99,14 +102,13 @@ class Solution:
         with np.errstate(divide="ignore"):
             log_rest = np.log(self._probabilities[0]) - finite_or_zero(self._totals)
         ranks = draw_partitions(self._sums, log_rest, batches * _DRAWS_AT_ONCE, rng)
-        space = self.tables.space()
-        drawn = [
-            on_device(
-                _draw_between, space, parts, parts - 1, parts, rng.random(parts.shape, np.float32)
-            )
-            for parts in np.split(ranks, batches, axis=1)
-        ]
-        return np.hstack(drawn).T
+        codebook, uniforms = self.tables.codebook, rng.random(ranks.shape)
+
+        def parents_of(node: int) -> Int[np.ndarray, " draws"]:
+            layers = ranks[codebook.candidates[node, : codebook.counts[node]]]
+            return draw_parents(self.tables.table(node), layers, ranks[node], uniforms[node])
+
+        return np.column_stack(parallel_map(parents_of, range(len(ranks))))
 
     @functools.cached_property
     def _sums(self) -> FullTables:
@@ -114,18 +116,29 @@ class Solution:
 
     @functools.cached_property
     def _totals(self) -> Float[np.ndarray, " 2**n"]:
-        with float64():
-            return on_device(recurrence.log_totals, self._sums)
+        return _computed(small_log_totals, recurrence.log_totals, self._sums)
 
     @functools.cached_property
     def _probabilities(self) -> tuple[Float[np.ndarray, " 2**n"], FullTables]:
-        with float64():
-            return on_device(recurrence.probabilities, self._sums, self._totals)
+        return _computed(small_probabilities, recurrence.probabilities, self._sums, self._totals)
+
+
+def _tables_of(scorer: Scorer) -> WeightTables:
+    return complete_tables(scorer, in_numpy=scorer.n <= _MOST_IN_NUMPY)
 
 
 def _log_totals(weights: FullTables) -> Float[np.ndarray, " 2**n"]:
+    return _computed(small_log_totals, recurrence.log_totals, sums_within(weights))
+
+
+def _computed(
+    small: Callable[..., Any], large: Callable[..., Any], tables: FullTables, *more: np.ndarray
+) -> Any:
+    """By the function in NumPy if there are few nodes, and otherwise by that in JAX."""
+    if len(tables) <= _MOST_IN_NUMPY:
+        return small(tables, *more)
     with float64():
-        return on_device(recurrence.log_totals, sums_within(weights))
+        return on_device(large, tables, *more)
 
 
 def _by_member(by_set: FullTables, present: int) -> EdgeProbabilities:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxdag._graphs.matrices import Graph
+from jaxdag._inference.exact.families import folded
 from jaxdag._inference.search.parents import BestListed
 from jaxdag._inference.search.restarts import (
     UNIFORMS,
@@ -92,10 +93,9 @@ def _search_of(scorer: Scorer, is_late: Lateness) -> HostSearch:
         return HostSearch.of(scorer, is_late)
     tables, columns = complete_tables(scorer), []
     for node in range(scorer.n):
-        best = (weights := tables.table(node)).copy()
+        best = weights = tables.table(node)
         for bit in range(counts[node]):
-            without, with_ = best.reshape(-1, 2, 2**bit).swapaxes(0, 1)
-            np.maximum(with_, without, out=with_)
+            best = folded(np.maximum, best, bit)
         masks = np.flatnonzero((weights == best) & (weights > -np.inf))  # No subset beats these.
         columns.append((np.full(len(masks), node), masks, weights[masks]))
     nodes, masks, weights = map(np.concatenate, zip(*columns, strict=True))

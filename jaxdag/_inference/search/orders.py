@@ -56,6 +56,11 @@ class Findings(NamedTuple):
     rival: Bool[Any, "n n"]
     rival_score: Float[Any, ""]
 
+    def of_first(self, n: int) -> "Findings":
+        """Without the padding that follows so many nodes, on the host."""
+        found = Findings(*(field[(slice(n),) * np.ndim(field)] for field in self))
+        return found._replace(ranks=self.ranks[:n].argsort().argsort().astype(np.int32))
+
 
 class _Position(NamedTuple):
     """An order as each node's rank from 0, and each node's parents within it."""
@@ -84,17 +89,22 @@ class SearchState(NamedTuple):
 
 
 class Task(NamedTuple):
-    """The `novel` edges, and when to end: after so many descents, or at so much effort."""
+    """The `novel` edges, and when to end: after so many descents, or at so much effort.
+
+    Only so many `nodes` are moved. Any others are padding.
+    """
 
     novel: Bool[Any, "n n"]
+    nodes: Int[Any, ""]
     descents: Int[Any, ""]
     effort: Int[Any, ""]
 
     @classmethod
-    def of(cls, novel: Bool[Any, "n n"], descents: Any) -> "Task":
+    def of(cls, novel: Bool[Any, "n n"], descents: Any, padding: int = 0) -> "Task":
         """With several times the effort that a dense graph needs."""
-        descents = control_of(novel).xp.asarray(descents, np.int32)
-        return cls(novel, descents, len(novel) * (600 + 60 * descents))
+        xp, n = control_of(novel).xp, np.int32(len(novel))
+        descents = xp.asarray(descents, np.int32)
+        return cls(xp.pad(novel, (0, padding)), n, descents, n * (600 + 60 * descents))
 
     def done(self, state: SearchState) -> Bool[Any, ""]:
         """Whether a search has ended."""
@@ -118,13 +128,15 @@ class _Walk(NamedTuple):
     stops: Int[Any, ""]
 
 
-def begin(origin: Origin) -> SearchState:
+def begin(origin: Origin, padding: int = 0) -> SearchState:
     """The first descent starts from the origin's order, and from those of its edges that fit it."""
-    xp, (ranks, edges, _), n = control_of(origin).xp, origin, len(origin.ranks)
+    xp, n = control_of(origin).xp, len(origin.ranks) + padding
+    ranks = xp.append(origin.ranks, np.arange(n - padding, n, dtype=np.int32))
+    edges = xp.pad(origin.edges, (0, padding))
     zeros, lowest = xp.zeros((n, n)), xp.full((), -np.inf)
     first = _Position(ranks, Choice(edges.T, xp.zeros(n), zeros))
     found = Findings(edges, lowest, ranks, zeros, zeros + lowest, zeros + lowest, edges, lowest)
-    waiting = xp.full(n, _UNSCORED, np.int32)
+    waiting = xp.pad(xp.full(n - padding, _UNSCORED, np.int32), (0, padding))
     return SearchState(
         jax.tree.map(xp.array, first),
         first,
@@ -181,7 +193,7 @@ def _kicked(state: SearchState, uniforms: Any, task: Task) -> SearchState:
         rival_score=xp.where(rivals, score, found.rival_score),
     )
     nodes = np.arange(len(dag), dtype=np.int32)
-    centre = (_uniform(uniforms, effort + 1) * len(dag)).astype(np.int32)
+    centre = (_uniform(uniforms, effort + 1) * task.nodes).astype(np.int32)
     near = found.dag[centre] | found.dag[:, centre]
     kicked = (nodes == centre) | (
         near & (_uniform(uniforms, effort + 2 + nodes) * near.sum() < _KICKS)

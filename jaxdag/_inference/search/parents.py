@@ -77,11 +77,20 @@ class GrowShrink(ParentFinder):
 
     @classmethod
     def of(
-        cls, scorer: BulkScorer, toggles: Callable[[Any, Any], Any], width: int, plain: bool = False
+        cls,
+        scorer: BulkScorer,
+        toggles: Callable[[Any, Any], Any],
+        width: int,
+        plain: bool = False,
+        padding: int = 0,
     ) -> "GrowShrink":
-        """With the shortcuts of the scorer's model."""
-        words = np.random.default_rng(0).integers(2**32, size=(2, scorer.n, 2), dtype=np.uint32)
-        return cls(plain, toggles, find_shortcuts(scorer), words, width)
+        """With the shortcuts of the scorer's model, which `toggles` has so much `padding` to."""
+        shape, more = (2, scorer.n + padding, 2), (0, padding)
+        words = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
+        if (shortcuts := find_shortcuts(scorer)) and padding:
+            weights = np.pad(shortcuts.weights, [more, (0, 0)], constant_values=-np.inf)
+            shortcuts = Shortcuts(np.pad(shortcuts.sets, [more, (0, 0), more]), weights)
+        return cls(plain, toggles, shortcuts, words, width)
 
     def empty_memo(self, control: Control) -> _Memo | None:
         if accelerated() and control is TRACED:  # Searches side by side would copy it at each step.

@@ -116,14 +116,20 @@ class HostSearch:
     Args:
         is_late: Says whether to end the searches where they are. It gets the time they have taken.
         compiles: Whether JAX can trace the finder. Otherwise it runs in NumPy.
+        padding: How many nodes the finder has beyond those of the model.
 
     Attributes:
         cut_short: Whether the last call was late.
     """
 
     def __init__(
-        self, finder: ParentFinder, is_late: Lateness = _never_late, compiles: bool = True
+        self,
+        finder: ParentFinder,
+        is_late: Lateness = _never_late,
+        compiles: bool = True,
+        padding: int = 0,
     ) -> None:
+        self._padding = padding
         self._is_late, self._compiles, self.cut_short = is_late, compiles, False
         self._device = host_device() if compiles else current_device()
         with float64():
@@ -142,22 +148,23 @@ class HostSearch:
             return cls(BestListed(nodes, sets, weights, scorer.n), is_late)
         score, traced = scorer.model.score, compiled_toggles(scorer)
         width = min(24 if score.plain else 12, scorer.max_parents + 1)
-        finder = GrowShrink.of(scorer, traced or scorer.toggles, width, score.plain)
-        return cls(finder, is_late, compiles=traced is not None)
+        padding = len(scorer.compiled_model.required) - scorer.n if traced else 0
+        finder = GrowShrink.of(scorer, traced or scorer.toggles, width, score.plain, padding)
+        return cls(finder, is_late, traced is not None, padding)
 
     def __call__(self, origins: Origin, novel: Any, descents: int) -> Findings:
         """If a result fills the finder's lists of parents, all search on with longer ones."""
         finder, start = self._finder.with_room_for(_largest_family(origins.edges)), time.monotonic()
         while True:
             self._finder = finder
-            found = self._run(origins, Task.of(novel, descents), start)
+            found = self._run(origins, Task.of(novel, descents, self._padding), start)
             finder = finder.with_room_for(_largest_family(found.dag))
             if self.cut_short or finder is self._finder:
                 return found
             origins = origins._replace(ranks=found.ranks, edges=found.dag)
 
     def _run(self, origins: Origin, task: Task, start: float) -> Findings:
-        states = [begin(Origin(*fields)) for fields in zip(*origins, strict=True)]
+        states = [begin(Origin(*fields), self._padding) for fields in zip(*origins, strict=True)]
 
         def work(core: int) -> None:
             for index in waiting:
@@ -165,7 +172,7 @@ class HostSearch:
                 until = np.int32(states[index].effort + _CHUNK // (1 + (size // 12) ** 2))
                 given: Any = self._memos[core], states[index], origins.uniforms[index], task, until
                 if self._compiles:
-                    self._memos[core], state = compiled(_continued_alone, donated=1)(
+                    self._memos[core], state = compiled(_continued_alone, donated=(1,))(
                         self._finder, *jax.device_put(given, self._device)
                     )
                 else:
@@ -180,7 +187,8 @@ class HostSearch:
                 ended = all(map(task.done, states))
                 if not (ended or self.cut_short) and self._is_late(time.monotonic() - start):
                     self.cut_short, task = True, task._replace(effort=np.int32(0))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *(state.found for state in states))
+        found = (state.found.of_first(int(task.nodes)) for state in states)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
 def _largest_family(dags: Bool[np.ndarray, "*searches n n"]) -> int:

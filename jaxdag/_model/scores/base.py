@@ -26,9 +26,10 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._model.conjugate import Conjugate, Dirichlet
 from jaxdag._model.gaps.scores import FamilyModels
 from jaxdag._model.normal_wishart import NormalWishart
+from jaxdag._support.compiling import on_device
 from jaxdag._support.control import control_of
 from jaxdag._support.forms import accelerated
-from jaxdag._support.runtime import as_float, namespace, on_device
+from jaxdag._support.runtime import as_float, namespace
 
 Node = Int[Array, ""]
 NodeList = Int[Array, " _"]
@@ -58,6 +59,9 @@ class LocalScore(eqx.Module):
 
     calls_back: ClassVar[bool] = False
     """Whether compiled code may call `add_host_part`, which must then use no JAX and not fail."""
+
+    takes_numpy: ClassVar[bool] = False
+    """Whether `lattice` also runs on NumPy arrays, without JAX."""
 
     @abc.abstractmethod
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
@@ -103,6 +107,10 @@ class LocalScore(eqx.Module):
         """The time and memory of scoring one set, in units of about 30 ns and 64 bytes."""
         return 1
 
+    def padded(self, n: int) -> "LocalScore | None":
+        """The same scores, with further variables up to so many, or None if it takes none."""
+        return None
+
     def of_node(self, node: Node) -> "LocalScore":
         """The score with the statistics of the rows in which that node was not set."""
         return self
@@ -127,8 +135,13 @@ class LocalScore(eqx.Module):
 class FlatScore(LocalScore):
     """Zero for every family, which leaves the prior."""
 
+    takes_numpy: ClassVar[bool] = True
+
+    def padded(self, n: int) -> LocalScore:
+        return self
+
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
-        return jnp.zeros(2 ** len(free))
+        return namespace(node, free).zeros(2 ** len(free))
 
 
 class ByChild(LocalScore):
@@ -323,6 +336,5 @@ def conjugate_of(
     return Conjugate(encoding, data.regimes, data.inputs(), normals, dirichlet)
 
 
-@jax.jit
 def _families(score: LocalScore, nodes: Array, parents: Array) -> Float[Array, " m"]:
     return jax.vmap(lambda node, base: score.lattice(node, base, base[:0])[0])(nodes, parents)

@@ -22,6 +22,9 @@ Counts = Float[Array, "sets rows"]
 
 SetScores = Float[Array, " sets"]
 
+_QUICK_CELLS, _MOST_PADDED_ROWS = 2**22, 1024
+"""Rows times sets of variables that take a tenth of a second, and a bound on such padding."""
+
 
 class CellScore(LocalScore):
     """A score of `Dataset.distinct_rows`."""
@@ -46,6 +49,15 @@ class CellScore(LocalScore):
             lambda array: padded(array, *array.shape[:-1], rows), (self.columns, self.weights)
         )
         return dataclasses.replace(self, columns=columns, weights=weights)
+
+    def padded(self, n: int) -> LocalScore:
+        """With few variables all is soon scored, so the rows can be padded much further."""
+        on_host = jax.device_get(self)
+        given, rows = on_host.columns.shape
+        rows = rounded_up(rows, min(_QUICK_CELLS >> given, _MOST_PADDED_ROWS))
+        levels = padded(on_host.levels - 1, n) + 1
+        columns = padded(on_host.columns, n, on_host.columns.shape[1])
+        return dataclasses.replace(on_host, columns=columns, levels=levels).with_rows(rows, n)
 
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> SetScores:
         cells, log_cells = self._cells_of(base)

@@ -6,16 +6,19 @@ parent is one Schur complement, so a lattice is built by doubling: each step kee
 once as it is and once with the next free node eliminated, one row smaller.
 """
 
+import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from scipy import linalg
 
 from jaxdag._model.scores.base import LocalScore, Node, NodeList
 from jaxdag._support.control import control_of
-from jaxdag._support.runtime import namespace
+from jaxdag._support.runtime import matmul, namespace
 
 
 class GaussianScore(LocalScore):
@@ -32,17 +35,24 @@ class GaussianScore(LocalScore):
 
     plain: ClassVar[bool] = True
     interacts: ClassVar[bool] = False
+    takes_numpy: ClassVar[bool] = True
+
+    def padded(self, n: int) -> LocalScore:
+        scale, constants = jax.device_get((self.scale, self.constants))
+        extra = n - len(scale)
+        scale, constants = linalg.block_diag(scale, np.eye(extra)), np.pad(constants, (0, extra))
+        return dataclasses.replace(self, scale=scale, constants=constants)
 
     def lattice(self, node: Node, base: NodeList, free: NodeList) -> Float[Array, " 2**k"]:
-        rest = jnp.append(free, node)
+        xp = namespace(self, node, free)
+        rest = xp.append(free, node)
         solved, logdets, sizes = self.eliminate(base, rest)
-        explained = jnp.matmul(solved.T, solved, precision="highest")
-        matrices = (self.block(rest) - explained)[..., None]
+        matrices = (self.block(rest) - matmul(solved.T, solved))[..., None]
         for parent in free:
             pivot, row, kept = matrices[0, 0], matrices[0, 1:], matrices[1:, 1:]
-            matrices = jnp.concatenate([kept, kept - row[:, None] * (row / pivot)], axis=-1)
-            logdets = jnp.concatenate([logdets, logdets + jnp.log(pivot)])
-            sizes = jnp.concatenate([sizes, sizes + (parent >= 0)])
+            matrices = xp.concatenate([kept, kept - row[:, None] * (row / pivot)], axis=-1)
+            logdets = xp.concatenate([logdets, logdets + xp.log(pivot)])
+            sizes = xp.concatenate([sizes, sizes + (parent >= 0)])
         return self._score(matrices[0, 0], logdets, sizes)
 
     def extensions(self, node: Node, base: NodeList, extras: NodeList) -> Float[Array, " m"]:
@@ -91,24 +101,26 @@ class GaussianScore(LocalScore):
 
         It is a Cholesky factorisation by hand: LAPACK's threads cost more than this much work.
         """
-        columns = jnp.concatenate([base, rest])
+        control = control_of(base, rest)
+        xp, columns = control.xp, control.xp.concatenate([base, rest])
 
         def add(rows: Array, place: Array) -> Array:
             explained = (rows[:, place, None] * rows).sum(axis=0)
             row = self._cross(base[place][None], columns)[0] - explained
-            return rows.at[place].set(row / jnp.sqrt(row[place]))
+            return control.put(rows, place, row / xp.sqrt(row[place]))
 
-        def visit(rows: Array, place: Array) -> tuple[Array, None]:
-            return lax.cond(base[place] >= 0, add, lambda rows, _: rows, rows, place), None
+        def visit(rows: Array, place: Array) -> Array:
+            return control.when(base[place] >= 0, lambda rows: add(rows, place), rows)
 
-        start = jnp.zeros((len(base), len(columns)), self.scale.dtype)
-        rows = lax.scan(visit, start, jnp.arange(len(base)))[0]
-        logdet = 2 * jnp.log(jnp.where(base >= 0, jnp.diag(rows), 1)).sum(keepdims=True)
+        start = xp.zeros((len(base), len(columns)), self.scale.dtype)
+        rows = control.for_each(xp.arange(len(base)), visit, start)
+        logdet = 2 * xp.log(xp.where(base >= 0, xp.diag(rows), 1)).sum(keepdims=True)
         return rows[:, len(base) :], logdet, (base >= 0).sum(keepdims=True)
 
     def _score(self, residuals: Array, logdets: Array, sizes: Array) -> Float[Array, " sets"]:
-        volumes = self.integrated * (logdets + sizes * jnp.log(residuals))
-        return self.constants[sizes] - (self.freedom * jnp.log(residuals) + volumes) / 2
+        logs = namespace(residuals).log(residuals)
+        volumes = self.integrated * (logdets + sizes * logs)
+        return self.constants[sizes] - (self.freedom * logs + volumes) / 2
 
     def _cross(self, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Float[Array, "r c"]:
         """A block of the scale matrix, zero on padding."""

@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from jaxdag._results.effects.linear import covariances
 from jaxdag._results.effects.monte_carlo import ROWS, Answer, Halves, weighted_sums
 from jaxdag._results.effects.network import Assignment, Networks
+from jaxdag._support.compiling import on_device
 from jaxdag._support.errors import DataWarning, listed, warn
-from jaxdag._support.runtime import float64, on_device
+from jaxdag._support.runtime import float64
 
 Means = Float[np.ndarray, "draws columns"]
 LogEvidence = Float[np.ndarray, " draws"]

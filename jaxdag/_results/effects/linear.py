@@ -4,20 +4,26 @@ This is Beeps (Viinikka et al., 2020). The equations stay sparse, and are solved
 own order, so an effect is exactly zero where there is no path.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdag._graphs.dag import depths
 from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._support.blas import one_blas_thread
-from jaxdag._support.compiling import compiled
+from jaxdag._support.compiling import on_device
+from jaxdag._support.control import control_of
 from jaxdag._support.forms import map_jobs
-from jaxdag._support.runtime import float64, on_device
+from jaxdag._support.runtime import float64, namespace, parallel_map
+from jaxdag._support.triangular import solve_upper
+
+_IN_NUMPY = 2**20
+"""NumPy works on arrays of up to about this size."""
 
 
 class Equations(eqx.Module):
@@ -44,7 +50,9 @@ def draw_equations(
     keys, freedom = jax.random.split(key), jnp.asarray(stack.freedom)
     squares = jax.random.chisquare(keys[0], freedom[regimes] + (parents >= 0).sum(axis=-1))
     normals = jax.random.normal(keys[1], (*squares.shape, parents.shape[2] + 1))
-    return _from_noise(stack, regimes, parents, squares, normals)
+    stack, (_, m, width) = jax.tree.map(jnp.asarray, stack), parents.shape
+    inputs = parents, jnp.broadcast_to(regimes, squares.shape), squares, normals
+    return map_jobs(lambda one: _from_noise(stack, *one), inputs, cost=m * (width + 1) ** 2 // 2)
 
 
 def draw_equations_on_host(
@@ -53,66 +61,76 @@ def draw_equations_on_host(
     regimes: Int[np.ndarray, "draws m"],
     parents: Int[np.ndarray, "draws m width"],
 ) -> Equations:
-    """The same with NumPy's random numbers, since JAX's take seconds to compile."""
+    """The same in NumPy, since JAX's random numbers take seconds to compile."""
     squares = rng.chisquare(stack.freedom[regimes] + (parents >= 0).sum(axis=-1))
     normals = rng.standard_normal((*squares.shape, parents.shape[2] + 1))
-    with float64(), one_blas_thread():
-        return on_device(compiled(_from_noise), stack, regimes, parents, squares, normals)
+    size = max(_IN_NUMPY // (normals[0].size * normals.shape[2]), 1)
+
+    def some(start: int) -> Equations:
+        inputs = parents, regimes, squares, normals
+        return _from_noise(stack, *(array[start : start + size] for array in inputs))
+
+    with one_blas_thread():
+        parts = parallel_map(some, range(0, len(parents), size))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _from_noise(
     stack: NormalWishart,
-    regimes: Int[Array, "#draws m"],
-    parents: Int[Array, "draws m width"],
-    squares: Float[Array, "draws m"],
-    normals: Float[Array, "draws m width+1"],
+    parents: Int[Any, "*draws m width"],
+    regimes: Int[Any, "*draws m"],
+    squares: Float[Any, "*draws m"],
+    normals: Float[Any, "*draws m width+1"],
 ) -> Equations:
-    (scale, centre, _, slack), (_, m, width) = map(jnp.asarray, stack), parents.shape
-
-    def regression(
-        node: Array, parents: Array, regime: Array, square: Array, normal: Array
-    ) -> tuple[Array, ...]:
-        family = jnp.append(parents, node)
-        real = family >= 0
-        block = jnp.where(real[:, None] & real, scale[regime, family[:, None], family], 0)
-        root = jnp.linalg.cholesky(block + jnp.diag(~real))
-        noise = root[-1, -1] / jnp.sqrt(square)
-        whitened = jnp.where(real, root[-1] + noise * normal, 0)[:-1]
-        slopes = solve_triangular(root[:-1, :-1], whitened, trans="T", lower=True)
-        expected = centre[regime, node] - (slopes * centre[regime, parents]).sum()
-        return slopes, expected + noise * jnp.sqrt(slack[regime]) * normal[-1], noise**2
-
-    def one(inputs: tuple[Array, ...]) -> Equations:
-        slopes, intercepts, variances = jax.vmap(regression)(jnp.arange(m), *inputs)
-        return Equations(inputs[0], slopes, intercepts, variances, jnp.argsort(depths(inputs[0])))
-
-    inputs = parents, jnp.broadcast_to(regimes, squares.shape), squares, normals
-    return map_jobs(one, inputs, cost=m * (width + 1) ** 2 // 2)
+    xp, (scale, centre, _, slack), (m, width) = namespace(squares), stack, parents.shape[-2:]
+    nodes = xp.broadcast_to(np.arange(m, dtype=parents.dtype), squares.shape)
+    family = xp.concatenate([parents, nodes[..., None]], axis=-1)
+    real, rows, columns = family >= 0, family[..., :, None], family[..., None, :]
+    block = scale[regimes[..., None, None], rows, columns]
+    root = xp.linalg.cholesky(xp.where((rows >= 0) & (columns >= 0), block, np.eye(width + 1) > 0))
+    noise = root[..., -1, -1] / xp.sqrt(squares)
+    whitened = xp.where(real, root[..., -1, :] + noise[..., None] * normals, 0)[..., :-1]
+    if xp is np:
+        slopes = solve_upper(root[..., :-1, :-1].T.swapaxes(0, 1), whitened.T).T
+    else:
+        slopes = solve_triangular(root[..., :-1, :-1], whitened, trans="T", lower=True)
+    expected = centre[regimes, nodes] - (slopes * centre[regimes[..., None], parents]).sum(axis=-1)
+    intercepts = expected + noise * xp.sqrt(slack[regimes]) * normals[..., -1]
+    return Equations(
+        parents, slopes, intercepts, noise**2, xp.argsort(depths(parents), stable=True)
+    )
 
 
-@jax.jit
 def propagate(
-    equations: Equations, sources: Float[Array, "draws m k"], held: Bool[Array, " m"]
-) -> Float[Array, "draws m k"]:
+    equations: Equations, sources: Float[Any, "draws m k"], held: Bool[Any, " m"]
+) -> Float[Any, "draws m k"]:
     """Solve `x = sources + x @ coefficients`, with no edge into a `held` variable.
 
     A NaN among the sources reaches only its descendants.
     """
+    control, draws = control_of(equations, sources), np.arange(len(sources))
 
-    def solve(inputs: tuple[Equations, Array]) -> Array:
-        system, sources = inputs
+    def visit(values: Any, nodes: Any) -> Any:
+        parents, cells = equations.parents[draws, nodes], (draws, nodes)
+        live = (parents >= 0) & ~held[nodes, None]
+        terms = equations.coefficients[cells][..., None] * values[draws[:, None], parents]
+        passed = control.xp.where(live[..., None], terms, 0).sum(axis=1)
+        return control.put(values, cells, values[cells] + passed)
 
-        def visit(values: Array, node: Array) -> tuple[Array, None]:
-            live = (system.parents[node] >= 0) & ~held[node]
-            terms = system.coefficients[node, :, None] * values[system.parents[node]]
-            return values.at[node].add(jnp.where(live[:, None], terms, 0).sum(axis=0)), None
-
-        return lax.scan(visit, sources, system.order)[0]
-
-    return jax.vmap(solve)((equations, sources))
+    return control.for_each(equations.order.T, visit, control.xp.array(sources))
 
 
-@jax.jit
+def propagate_on_host(
+    equations: Equations, sources: Float[np.ndarray, "draws m k"], held: Bool[np.ndarray, " m"]
+) -> Float[np.ndarray, "draws m k"]:
+    """`propagate`, which is compiled only if there is much to do."""
+    if sources.size <= _IN_NUMPY:
+        with np.errstate(all="ignore"):
+            return propagate(equations, sources, held)
+    with float64():
+        return on_device(propagate, equations, sources, held)
+
+
 def covariances(
     equations: Equations, chosen: Int[Array, " k"], held: Bool[Array, " m"]
 ) -> Float[Array, "draws m k"]:

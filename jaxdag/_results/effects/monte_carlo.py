@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxdag._results.effects.structural import Link, OfRows, RowValues, StructuralModel
-from jaxdag._support.compiling import compiled
+from jaxdag._support.compiling import on_device
 from jaxdag._support.forms import map_jobs
-from jaxdag._support.runtime import current_device, float64, on_device, parallel_map, running_on
+from jaxdag._support.runtime import current_device, float64, parallel_map, running_on
 
 ROWS = 128
 """One pass simulates this many rows under each of the two shifts."""
@@ -73,7 +73,7 @@ class Simulator:
             draws = np.arange(start, start + _DRAWS_AT_ONCE) % self.draws
             families, inputs = jax.tree.map(lambda leaf: leaf[draws], (self._families, each))
             model = dataclasses.replace(self._model, families=families)
-            return on_device(compiled(program), model, inputs, *shared)
+            return on_device(program, model, inputs, *shared)
 
         with float64(), running_on(current_device()):
             first = run(0)  # The cores would each compile it.

@@ -17,10 +17,9 @@ from jaxdag._model.normal_wishart import NormalWishart
 from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.effects.assembly import structural_model
 from jaxdag._results.effects.categorical import ProbabilityTables
-from jaxdag._results.effects.linear import Equations, draw_equations_on_host, propagate
+from jaxdag._results.effects.linear import Equations, draw_equations_on_host, propagate_on_host
 from jaxdag._results.effects.monte_carlo import Answer, Halves, Scenarios, Simulator, level_shares
 from jaxdag._support.keys import as_generator
-from jaxdag._support.runtime import float64, on_device
 
 Assignment = Mapping[int, float]
 """Variables, and their encoded values."""
@@ -153,10 +152,9 @@ class Networks:
             return sources
         encoding, tied = self.encoding, self.encoding.tied
         cut = np.isin(tied.owners, list(held)) | encoding.discrete.categorical[tied.owners]
-        with float64():
-            if not encoding.ordinal:
-                return on_device(propagate, self.equations, sources, cut)
-            solved = on_device(propagate, self.equations, encoding.tying.T @ sources, cut)
+        if not encoding.ordinal:
+            return propagate_on_host(self.equations, sources, cut)
+        solved = propagate_on_host(self.equations, encoding.tying.T @ sources, cut)
         return np.where(
             encoding.categorical[encoding.owners, None], sources, encoding.tying @ solved
         )
