@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
+from jaxdag._data.counting import padded
 from jaxdag._model.scores.base import Families, Node, NodeList
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces.scorer import Scorer, toggled_sets
@@ -30,20 +31,26 @@ def compiled_toggles(scorer: Scorer) -> Callable[[Node, NodeList], Float[Array, 
     score = scorer.model.score
     if score.compiled_part() is score:
         return Partial(FamilyWeights.toggles, scorer.compiled_model)
-    if not score.calls_back:
+    if score.called_back is None:
         return None
     _SCORERS[number := next(_NUMBERS)] = scorer
-    return Partial(_calling_back, scorer.compiled_model, np.int32(number))
+    model = scorer.compiled_model
+    children = padded(score.called_back, len(model.required))
+    return Partial(_calling_back, model, children, np.int32(number))
 
 
 def _calling_back(
-    model: FamilyWeights, number: Array, node: Node, base: NodeList
+    model: FamilyWeights, children: Bool[Array, " n"], number: Array, node: Node, base: NodeList
 ) -> Float[Array, " n"]:
     weights = model.toggles(node, base)
-    # A callback's thread need not have float64 enabled, so the numbers travel as words.
-    words = jax.ShapeDtypeStruct((len(weights), 2), jnp.uint32)
-    found = jax.pure_callback(_host_part, words, number, node, base, weights > -jnp.inf)
-    return weights + lax.bitcast_convert_type(found, jnp.float64)
+
+    def with_host_part() -> Float[Array, " n"]:
+        # A callback's thread need not have float64 enabled, so the numbers travel as words.
+        words = jax.ShapeDtypeStruct((len(weights), 2), jnp.uint32)
+        found = jax.pure_callback(_host_part, words, number, node, base, weights > -jnp.inf)
+        return weights + lax.bitcast_convert_type(found, jnp.float64)
+
+    return lax.cond(children[node], with_host_part, lambda: weights)
 
 
 def _host_part(*arguments: Any) -> UInt32[np.ndarray, "n 2"]:

@@ -20,7 +20,7 @@ def best_subset(family, node, fixed, offered):
 
 
 def gains_by_enumeration(family, dag):
-    gains, graph = np.full(dag.shape, -np.inf), nx.DiGraph(dag)
+    gains, graph = np.full((2, *dag.shape), -np.inf), nx.DiGraph(dag)
     for tail, head in graph.edges:
         if len(list(nx.all_simple_paths(graph, tail, head))) > 1:
             continue
@@ -29,9 +29,11 @@ def gains_by_enumeration(family, dag):
             end: best_subset(family, end, fixed, offered)
             for end, fixed in [(tail, [head]), (head, [])]
         }
-        gain = sum(new[end][0] - best_subset(family, end, [], graph.pred[end])[0] for end in new)
+        old = {end: best_subset(family, end, [], graph.pred[end]) for end in new}
+        gain = sum(new[end][0] - old[end][0] for end in new)
         for end, (_, parents) in new.items():
-            gains[parents, end] = np.maximum(gains[parents, end], gain)
+            for side, members in enumerate([list(parents), list(set(old[end][1]) - set(parents))]):
+                gains[side, members, end] = np.maximum(gains[side, members, end], gain)
     return gains
 
 
@@ -58,8 +60,10 @@ def _traced_gains(model, dag):
     return reversal_gains(TracedScorer.within(model, 2**12), dag)
 
 
-def test_a_fit_finds_an_edge_that_only_such_a_reversal_needs():
-    """No search, and no neighbour of a draw, shows that edge. Without it the fit is 0.13 off."""
-    row = trust.compared(117)
+@pytest.mark.parametrize("seed", [117, 201])
+def test_a_fit_finds_what_only_such_a_reversal_reaches(seed):
+    """In the first case it needs an edge that no search and no neighbour of a draw shows. In the
+    second it gives up parents that look sure. Without it, the fits are 0.13 and 0.19 off."""
+    row = trust.compared(seed)
     assert row["converged"]
     assert row["largest difference"] < 0.05

@@ -84,6 +84,11 @@ class Modes(NamedTuple):
         """Whether two independent searches or runs have come close to the best score known."""
         return self.runner_up >= self.log_score - self.margin
 
+    @property
+    def dispensable(self) -> EdgeFlags:
+        """The edges that some DAG lacks, though it is about as good as the best."""
+        return self.without_edge > self.log_score - _RIVAL_AT_THE_END
+
     def given(self, found: Findings, independent: Any) -> "Modes":
         """With the results of some searches, which are `independent` if they began at random."""
         xp, scores, top = namespace(found), found.log_score[:, None, None], found.log_score.argmax()
@@ -100,6 +105,7 @@ class Modes(NamedTuple):
         firm = found.dag & (found.gains < -NEGLIGIBLE) & (scores > best - NEGLIGIBLE)
         firm = xp.concatenate([(self.firm & (self.log_score > best - NEGLIGIBLE))[None], firm])
         firm = xp.take_along_axis(firm, firm.sum(axis=1, keepdims=True).argmax(axis=0)[None], 0)[0]
+        without_edge = xp.maximum(without_edge, with_edge.T)
         restarts = self.restarts + independent * np.int32(len(scores))
         second = xp.sort(xp.append(found.log_score, self.log_score))[-2]
         runner_up = xp.maximum(self.runner_up, xp.where(independent, second, -np.inf))

@@ -20,7 +20,7 @@ from jaxdag._inference.engine.tempering import WARM_UP_CHUNKS
 from jaxdag._inference.engine.widening import Widening
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.orders import Findings
-from jaxdag._inference.search.reversals import reversal_shares
+from jaxdag._inference.search.reversals import ReversalShares, reversal_shares
 from jaxdag._spaces.candidates import (
     OUTSIDE_TOLERANCES,
     Demand,
@@ -107,7 +107,7 @@ class _Evidence(NamedTuple):
         dags: Each group's last draw.
         shares: Each edge's frequency.
         hot_shares: Its frequency in the hottest chains, or what that would be if it were let in.
-        turned: The two `reversal_shares`. They are too rough to count against the result.
+        turned: What reversals lead to. That is too rough to count against the result.
         replaced: Whether any group was.
     """
 
@@ -115,7 +115,7 @@ class _Evidence(NamedTuple):
     shares: EdgeValues
     outside: Outside
     hot_shares: EdgeValues
-    turned: tuple[EdgeValues, EdgeValues]
+    turned: ReversalShares
     replaced: Bool[Any, ""]
 
 
@@ -183,7 +183,8 @@ class Reviewer:
         rivals = rivals.within(revised.inside)
 
         limit = OUTSIDE_TOLERANCES * self.selector.tolerance
-        bundle_fails = (evidence.outside.absent * before.bundled).max() > limit
+        spared = (evidence.outside.absent > limit) | modes.dispensable
+        bundle_fails = (spared & before.bundled).any()
         # Sampling again is dear. It takes a large gain, or any if the result would not pass.
         least_gain = xp.where(
             state.warm,
@@ -229,10 +230,11 @@ class Reviewer:
         xp, outside, (present, absent) = namespace(evidence), evidence.outside, modes.shares()
         wanted = evidence.shares + outside.steady
         hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
-        present = xp.maximum(present, evidence.turned[0])
+        present = xp.maximum(present, evidence.turned.mean)
         suspected = xp.maximum(outside.mean, _suspicion(modes, present)) * ~before.tried
         untried = xp.minimum(_SUSPECT_SHARE * present, self.selector.tolerance / 2) * ~before.tried
-        untried = xp.maximum(untried, evidence.turned[1] * ~before.tried)
+        untried = xp.maximum(untried, evidence.turned.steady * ~before.tried)
+        absent = xp.maximum(absent, evidence.turned.absent)
         return Demand(
             wanted=xp.maximum(xp.maximum(wanted, untried), lacking / 2),
             elsewhere=xp.maximum(_HEATED_SHARE * hot, _SUSPECT_SHARE * suspected),

@@ -5,7 +5,7 @@ help only together, so neither a greedy step nor a neighbour of a draw shows suc
 can be as likely as those drawn.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,25 +15,31 @@ from jaxdag._graphs.draws import ancestries
 from jaxdag._spaces.scorer import SLOTS, BulkScorer
 
 
-def reversal_shares(
-    scorer: BulkScorer, dags: Bool[Any, "draws n n"]
-) -> tuple[Float[Any, "n n"], Float[Any, "n n"]]:
-    """A rough probability of each edge in such DAGs, from reversing each edge of some draws.
+class ReversalShares(NamedTuple):
+    """Rough probabilities of the reversals that have each edge, and of those that give it up.
 
-    The first estimate is the mean over the draws. The second leaves out the largest term.
+    Only `mean` counts every draw. The others leave out the largest term.
     """
+
+    mean: Float[Any, "n n"]
+    steady: Float[Any, "n n"]
+    absent: Float[Any, "n n"]
+
+
+def reversal_shares(scorer: BulkScorer, dags: Bool[Any, "draws n n"]) -> ReversalShares:
+    """From reversing each edge of some draws."""
     control, xp = scorer.control, scorer.control.xp
 
     def add(draw: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         share = 1 / (1 + xp.exp(xp.minimum(-reversal_gains(scorer, dags[draw]), 50)))
         return carry[0] + share, xp.maximum(carry[1], share)
 
-    total, largest = control.fori_loop(len(dags), add, (xp.zeros(dags.shape[1:]),) * 2)
-    return total / len(dags), (total - largest) / len(dags)
+    total, largest = control.fori_loop(len(dags), add, (xp.zeros((2, *dags.shape[1:])),) * 2)
+    return ReversalShares(total[0] / len(dags), *(total - largest) / len(dags))
 
 
-def reversal_gains(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Float[Any, "n n"]:
-    """For each edge into either end of a reversal, the most log score that one with it gains.
+def reversal_gains(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Float[Any, "2 n n"]:
+    """For each edge into an end of a reversal, the most that one gains with it, and by losing it.
 
     The new parent sets are the best that can be found, so the old ones shed any idle parents too.
     """
@@ -55,9 +61,14 @@ def reversal_gains(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Float[Any, "n n
         offered=xp.vstack([dag.T, of_tail | of_head, of_tail | of_head]),
     )
     gains = xp.tile((weights[n:] - weights[ends]).reshape(2, -1).sum(axis=0), 2)
-    places = xp.where((sets[n:] >= 0) & (ends >= 0)[:, None], sets[n:] * n + ends[:, None], -1)
-    best = control.group_max(gains.repeat(sets.shape[1]), places.ravel(), n * n + 1)
-    return best[:-1].reshape(n, n)
+    lost = xp.where((sets[ends][:, :, None] == sets[n:, None]).any(axis=2), -1, sets[ends])
+
+    def best(lists: Int[Any, "ends _"]) -> Float[Any, "n n"]:
+        places = xp.where((lists >= 0) & (ends >= 0)[:, None], lists * n + ends[:, None], -1)
+        found = control.group_max(gains.repeat(lists.shape[1]), places.ravel(), n * n + 1)
+        return found[:-1].reshape(n, n)
+
+    return xp.stack([best(sets[n:]), best(lost)])
 
 
 def _best_subsets(

@@ -57,9 +57,6 @@ class LocalScore(eqx.Module):
     saturates: ClassVar[bool] = False
     """Whether further parents cost nothing once each row has a cell of its own."""
 
-    calls_back: ClassVar[bool] = False
-    """Whether compiled code may call `add_host_part`, which must then use no JAX and not fail."""
-
     takes_numpy: ClassVar[bool] = False
     """Whether `lattice` also runs on NumPy arrays, without JAX."""
 
@@ -106,6 +103,14 @@ class LocalScore(eqx.Module):
     def cost(self) -> int:
         """The time and memory of scoring one set, in units of about 30 ns and 64 bytes."""
         return 1
+
+    @property
+    def called_back(self) -> Bool[np.ndarray, " n"] | None:
+        """The children that have a host part, if compiled code may call `add_host_part`.
+
+        That must then use no JAX, and must not fail.
+        """
+        return None
 
     def padded(self, n: int) -> "LocalScore | None":
         """The same scores, with further variables up to so many, or None if it takes none."""

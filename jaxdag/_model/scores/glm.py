@@ -114,7 +114,10 @@ class _LogisticAndRest(HostScore):
     logistic: LogisticFamilies
 
     always_finite: ClassVar[bool] = True
-    calls_back: ClassVar[bool] = True
+
+    @property
+    def called_back(self) -> Bool[np.ndarray, " n"]:
+        return self.logistic.children
 
     @property
     def cost(self) -> int:
