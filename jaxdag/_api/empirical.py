@@ -199,7 +199,7 @@ class _Objectives:
         edges = prior_weights(chosen["prior"], self._data.names)[1]
         optional = self._problem.scorer.possible & ~self._problem.scorer.required
         score, tilted = (
-            bind_score(chosen["score"], self._data),
+            bind_score(chosen["score"], self._data, traceable=True),
             jnp.where(optional, edges, first.edge_weights),
         )
         return jax.tree.map(

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdag._spaces.scorer import MOST_CANDIDATES
 from jaxdag._spaces.space import Blocks, LogWeights, Masks, Parents, SetNodes, Space, at_node
-from jaxdag._support.forms import fold
+from jaxdag._support.forms import fold, materialise
 from jaxdag._support.runtime import take
 
 _ANCHOR_BITS = 31 - MOST_CANDIDATES
@@ -30,47 +30,53 @@ _ANCHOR_BITS = 31 - MOST_CANDIDATES
 class _Held(NamedTuple):
     """Each chain's blocks: their tables' starts and bits, and their anchors' bits and members.
 
-    `sizes` has each node's largest anchor in any chain.
+    `members` has a row for each node that has blocks, and a last one for all others. `sizes` has
+    each row's largest anchor in any chain.
     """
 
     code: Int[Array, "n chains"]
     start: Int[Array, "n chains"]
     free: Int[Array, "n chains"]
     anchor: Int[Array, "n chains"]
-    members: Int[Array, "size n chains"]
-    sizes: Int[Array, " n"]
+    members: Int[Array, "size rows chains"]
+    sizes: Int[Array, " rows"]
 
 
 class WideSpace(Space):
     """A `Space` with further blocks, likeliest first. Queries need `at` first.
 
     Attributes:
-        _anchors: The members of all anchors, padded with -1.
+        _anchors: The members of all anchors, padded with -1. The last anchor is empty.
         _first_anchor: Where each node's anchors begin.
         _block_starts: Where the tables of each node's further blocks begin. Those of one entry
             lie past the end of `_keep`.
         _block_bits: How many bits each of those tables has.
+        _owners: The nodes that have further blocks. Anchors cost the others almost nothing.
+        _rows: Each node's place among them, or else their number.
     """
 
     _anchors: Int[Array, "size blocks"]
     _first_anchor: Int[Array, " n+1"]
     _block_starts: Int[Array, " n"]
     _block_bits: Int[Array, " n"]
+    _owners: Int[Array, " owners"]
+    _rows: Int[Array, " n"]
     _chosen: _Held | None = eqx.field(default=None, kw_only=True)
 
     has_blocks: ClassVar[bool] = True
 
     def at(self, blocks: Blocks) -> Self:
         further, bits = blocks > 0, self._block_bits[:, None]
-        rows = jnp.where(further, self._first_anchor[:-1, None] + blocks - 1, 0)
-        members = jnp.stack([jnp.where(further, take(row, rows), -1) for row in self._anchors])
+        places = jnp.where(further, self._first_anchor[:-1, None] + blocks - 1, -1)
+        places = jnp.pad(take(places, self._owners), [(0, 1), (0, 0)], constant_values=-1)
+        members = jnp.stack([take(row, places % len(row)) for row in self._anchors])
+        sizes = take((members >= 0).sum(axis=0, dtype=jnp.int32), self._rows)
         offset, length = (blocks - 1) << bits, 1 << 32 - lax.clz(self._full[:, None])
         held = _Held(
             code=jnp.where(further, length + offset, 0),
             start=jnp.where(further, self._block_starts[:, None] + offset, self._starts[:, None]),
             free=jnp.where(further, 1 << bits, length) - 1,
-            anchor=(1 << (members >= 0).sum(axis=0, dtype=jnp.int32).clip(max=_ANCHOR_BITS)) - 1
-            << MOST_CANDIDATES,
+            anchor=(1 << sizes.clip(max=_ANCHOR_BITS)) - 1 << MOST_CANDIDATES,
             members=members,
             sizes=(members >= 0).any(axis=2).sum(axis=0, dtype=jnp.int32),
         )
@@ -128,20 +134,26 @@ class WideSpace(Space):
             skipped,
         )
 
+        members, row = self._held.members, take(self._rows, node)
+
         def visit(place: Array, carry: Array) -> Array:
-            member = take(self._held.members, (place, node))
+            member = take(members, (place, row))
             counts = (member >= 0) & (skipped is None or member != skipped)
             bit = jnp.where(counts, _anchor_bit(place), 0)
-            return include(carry, bit, at_node(values, jnp.maximum(member, 0)))
+            if row.size <= members.shape[1]:
+                return include(carry, bit, at_node(values, jnp.maximum(member, 0)))
+            by_row = materialise(lambda: at_node(values, take(members, place).clip(0)), place)
+            return include(carry, bit, take(by_row, row))
 
-        return fold(take(self._held.sizes, node).max(), len(self._anchors), visit, carry, merge)
+        return fold(take(self._held.sizes, row).max(), len(self._anchors), visit, carry, merge)
 
     def _children(
         self, node: Int[Array, ""]
     ) -> tuple[Array, Array, Callable[[Array], tuple[Array, Array]]]:
         held, places = self._held, jnp.arange(len(self._anchors), dtype=jnp.int32)
         bits = jnp.where(self._candidates == node, self._bits, 0).max(axis=1)[:, None] & held.free
-        bits |= jnp.where(held.members == node, _anchor_bit(places)[:, None, None], 0).max(axis=0)
+        anchored = jnp.where(held.members == node, _anchor_bit(places)[:, None, None], 0)
+        bits |= take(anchored.max(axis=0), self._rows)
         counted = jnp.cumsum(bits.any(axis=1), dtype=jnp.int32)
 
         def child_at(use: Array) -> tuple[Array, Array]:

@@ -59,11 +59,15 @@ class WideCodebook(Codebook):
         return np.concatenate([inside, anchors], axis=-1)
 
     def edge_counts(self, codes: Int[Any, "draws groups n"]) -> Int[Any, "groups n slots"]:
-        _, groups, n = codes.shape
-        members = self.members(np.arange(n), codes)
-        places = np.arange(groups * n).reshape(groups, n, 1) * n + members
-        counts = np.bincount(places[members >= 0], minlength=groups * n * n)
-        return counts.reshape(groups, n, n).astype(np.uint8)
+        (_, groups, n), plain = codes.shape, Codebook(self.candidates, self.bits)
+        nodes, beyond = np.arange(n), codes - 2**self.widths
+        masks = np.where(beyond < 0, codes, beyond % 2**self.block_bits)
+        counts = np.zeros((groups, n, n + 1), np.uint8)  # Padding lands last.
+        counts[:, nodes[:, None], self.candidates] = plain.edge_counts(masks)
+        _, group, node = further = np.nonzero(beyond >= 0)
+        anchors = self.anchors[self.blocks(node, codes[further])]
+        np.add.at(counts, (group[:, None], node[:, None], anchors), 1)
+        return counts[..., :n]
 
 
 class WideTables(WeightTables):
@@ -87,7 +91,10 @@ class WideTables(WeightTables):
 
     def space(self, queries: Queries = "sums", dtype: Any = None) -> WideSpace:
         book = self.codebook
-        blocks = book.anchors.T, book.first_anchor, self.block_starts, book.block_bits
+        has_blocks = np.diff(book.first_anchor) > 0
+        owners = np.flatnonzero(has_blocks).astype(np.int32)
+        rows = np.where(has_blocks, has_blocks.cumsum() - 1, len(owners)).astype(np.int32)
+        blocks = book.anchors.T, book.first_anchor, self.block_starts, book.block_bits, owners, rows
         fields = self._space_fields(max(int(book.widths.max()), 1), queries, dtype)
         return WideSpace(*fields, *jax.device_put(blocks))
 

@@ -183,7 +183,8 @@ class Reviewer:
         rivals = rivals.within(revised.inside)
 
         limit = OUTSIDE_TOLERANCES * self.selector.tolerance
-        spared = (evidence.outside.absent > limit) | modes.dispensable
+        # A bundle that is kept although another mode lacks it can be absent as a whole.
+        spared = (evidence.outside.absent > limit) | (modes.dispensable & ~revised.bundled)
         bundle_fails = (spared & before.bundled).any()
         # Sampling again is dear. It takes a large gain, or any if the result would not pass.
         least_gain = xp.where(

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 from jaxdag._inference.engine.review import Reviewer, RoundPlan, Stage, Verdict
 from jaxdag._inference.engine.tempering import COOLING_CHUNKS
 from jaxdag._inference.engine.widening import MOST_SETS, Pilot, Widening, would_mend
-from jaxdag._spaces.candidates import Demand, Selector
+from jaxdag._spaces.candidates import OUTSIDE_TOLERANCES, Demand, Selection, Selector
 from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.keys import as_generator
 
@@ -31,11 +31,28 @@ class WideningReviewer(Reviewer):
     def review(self, plan: RoundPlan, stage: Stage) -> tuple[RoundPlan, Verdict]:
         if plan.widening:
             return self._review_wide(plan, plan.widening, stage)
-        plan, verdict = super().review(plan, stage)
-        if verdict.again or not (widening := self._widening(plan, verdict, stage)):
+        before, (plan, verdict) = plan.selection, super().review(plan, stage)
+        if verdict.again and not self._only_swaps(before, plan.selection, verdict, stage):
+            return plan, verdict
+        kept = plan._replace(selection=before._replace(importance=plan.selection.importance))
+        if not (widening := self._widening(kept, verdict, stage)):
             return plan, verdict
         outset = plan.outset._replace(skipped=np.int32(COOLING_CHUNKS))
-        return plan._replace(outset=outset, widening=widening), verdict._replace(again=np.True_)
+        return kept._replace(outset=outset, widening=widening), verdict._replace(again=np.True_)
+
+    def _only_swaps(
+        self, before: Selection, after: Selection, verdict: Verdict, stage: Stage
+    ) -> bool:
+        """Whether the nodes that lack parents are full, so another round would lack others."""
+        if stage.exploring or stage.state.warm or needs_blocks(self.scorer, self.selector):
+            return False
+        lacking = verdict.outside.max(axis=0) > OUTSIDE_TOLERANCES * self.selector.tolerance
+        grown = after.inside.sum(axis=0) > before.inside.sum(axis=0)
+        return (
+            lacking.any()
+            and not (grown & lacking).any()
+            and not (before.bundled & ~after.bundled).any()
+        )
 
     def _widening(self, plan: RoundPlan, verdict: Verdict, stage: Stage) -> Widening | None:
         tolerance, codebook = self.selector.tolerance, stage.round.tables.codebook

@@ -36,9 +36,9 @@ _QUICK_NODES = 14
 
 _DESCENTS = 24
 
-_LINEAR_COPIES = 16
-"""Linear regressions cost the same for any number of rows, so they pool so many completed tables.
-Other scores get one."""
+_COPIES = 16
+"""So many completed tables are pooled. Only linear regressions cost the same for any number of
+rows, so other scores pool no more than double them."""
 
 
 def structural_em(
@@ -79,8 +79,9 @@ def structural_em(
 def _pooled(chains: GapChains, rng: np.random.Generator) -> Fills:
     """Each row comes from a chain of its own, so that no one DAG leaves its mark on a table."""
     tables = chains.tables
-    count = _LINEAR_COPIES if tables.is_linear else 1
-    sources = rng.integers(tables.count, size=tables.gap_rows.max() + 1)[tables.gap_rows]
+    incomplete = tables.gap_rows.max() + 1
+    count = _COPIES if tables.is_linear else min(len(tables.data.weights) // incomplete, _COPIES)
+    sources = rng.integers(tables.count, size=incomplete)[tables.gap_rows]
     return np.take_along_axis(
         tables.fills(), (sources + np.arange(count)[:, None]) % tables.count, 0
     )

@@ -41,7 +41,8 @@ def has_large_rival(
     of the draws, and is weighed with those.
     """
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
-    width = min(_MOST_WORK // (n * n * scorer.cost * _DEEPEST), _BEAM, n // 2)
+    cost = scorer.model.score.cost_of_large_sets
+    width = min(_MOST_WORK // (n * n * cost * _DEEPEST), _BEAM, n // 2)
     if not scorer.model.score.interacts or n <= LARGEST_SHORTCUT + 1 or width < 1:
         return np.False_
     nodes, places = np.arange(n, dtype=np.int32), np.arange(2 * width)
@@ -84,7 +85,9 @@ def saturable(
     none = np.zeros(n, bool)
     if not scorer.model.score.saturates or n <= _SATURATED:
         return none
-    samples = min(max(_MOST_WORK * 4 // (n * n * scorer.cost), 1), _SAMPLES)
+    samples = min(
+        max(_MOST_WORK * 4 // (n * n * scorer.model.score.cost_of_large_sets), 1), _SAMPLES
+    )
 
     def estimate(_: Any) -> Bool[Any, " n"]:
         """Each random set stands for all sets of its size, and of the next few smaller sizes."""

@@ -105,6 +105,11 @@ class LocalScore(eqx.Module):
         return 1
 
     @property
+    def cost_of_large_sets(self) -> int:
+        """The `cost` of a set with ten parents or more."""
+        return self.cost
+
+    @property
     def called_back(self) -> Bool[np.ndarray, " n"] | None:
         """The children that have a host part, if compiled code may call `add_host_part`.
 
@@ -293,6 +298,10 @@ class BaseScore(eqx.Module):
         """Reduce the data, which may be traced, to this score's statistics."""
         scores = [self._bind_rows(data, weights) for weights in data.regime_weights()]
         return scores[0] if len(scores) == 1 else scores[0].by_regime(scores, data.regimes)
+
+    def _bind_on_host(self, data: Dataset) -> LocalScore:
+        """The same scores, in the quickest form. That need not be one that JAX can trace."""
+        return self._bind(data)
 
     @abc.abstractmethod
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:

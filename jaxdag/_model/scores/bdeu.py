@@ -17,14 +17,17 @@ from jaxdag._data.moments import Weights
 from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.copies import TermScaling
 from jaxdag._model.gaps.scores import FamilyModels
-from jaxdag._model.scores.base import BaseScore, Node, NodeList, conjugate_of
+from jaxdag._model.scores.base import BaseScore, LocalScore, Node, NodeList, conjugate_of
 from jaxdag._model.scores.cells import CellScore, Counts
+from jaxdag._model.scores.many_rows import ManyRowsScore
 from jaxdag._support.errors import check_positive
 from jaxdag._support.forms import accelerated, by_platform
-from jaxdag._support.runtime import as_float, namespace
+from jaxdag._support.runtime import as_float, current_device, is_accelerator, namespace
 
 _FEW_LEVELS = 12
 """Up to this many, a CPU is quicker to count all columns together than to refine by each."""
+
+_MANY_ROWS = 2**15
 
 
 class BDeu(BaseScore):
@@ -40,6 +43,13 @@ class BDeu(BaseScore):
     ess: float = 1.0
 
     _imputes: ClassVar[bool] = True
+
+    def _bind_on_host(self, data: Dataset) -> LocalScore:
+        """A CPU counts a long table in NumPy, unless its variables have different rows."""
+        if len(data.values) < _MANY_ROWS or data.regimes.any() or is_accelerator(current_device()):
+            return self._bind(data)
+        columns, _, counts = data.distinct_rows(self._checked(data), next(data.regime_weights()))
+        return ManyRowsScore(columns, counts, float(self.ess))
 
     def _bind_rows(self, data: Dataset, weights: Weights) -> "DirichletScore":
         return DirichletScore.of(data, self._checked(data), weights, self.ess)

@@ -45,11 +45,11 @@ class _WithFirstSlices(LocalScore):
         return jnp.where(jnp.asarray(self.unlagged)[nodes], nodes, -1)
 
 
-def bind_score(score: BaseScore, data: Dataset) -> LocalScore:
+def bind_score(score: BaseScore, data: Dataset, traceable: bool = False) -> LocalScore:
     """A score bound to a dataset, and to any first slices that share its DAG."""
-    local = score._bind(data)
     if not data.first_slices:
-        return local
+        return score._bind(data) if traceable else score._bind_on_host(data)
+    local = score._bind(data)
     if local.compiled_part() is not local:
         raise InputError(
             "Logistic regressions and custom scores cannot share a structure with the first "
