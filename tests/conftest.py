@@ -44,6 +44,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
+        os.environ["JAXDAG_CACHE"] = "off"  # It would not see the code that a test patches.
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
         os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"

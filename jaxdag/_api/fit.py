@@ -21,7 +21,9 @@ from jaxdag._model.scores.base import BaseScore
 from jaxdag._model.search_space import SearchSpace
 from jaxdag._results.given_graphs import GraphLike, as_dag
 from jaxdag._results.posterior import Posterior
+from jaxdag._results.report.provenance import Provenance
 from jaxdag._support.archive import Record
+from jaxdag._support.calls import call_text
 from jaxdag._support.checkpoint import Checkpoint
 from jaxdag._support.clock import Clock
 from jaxdag._support.devices import Devices, Workers
@@ -121,6 +123,7 @@ def fit(
         CheckpointWarning: If the checkpoint could not be brought up to date.
         CandidateWarning: If an edge that matters did not fit among the candidate parents.
     """
+    call = call_text(fit, locals())
     check_positive("tolerance", tolerance)
     check_positive("max_seconds", max_seconds, finite=False)
     workers = Workers.of(devices)
@@ -163,6 +166,7 @@ def fit(
     with progress_bar(progress) as report, clock, running_on(workers.device):
         given = problem, sampler, key, settings, workers, clock, store, report
         posterior = RobustRun(*given).posterior() if resamples else posterior_of(*given)
+    posterior._provenance = Provenance.of(call, problem.data)
     for warning in posterior.diagnostics._warnings():
         warn(warning)
     return posterior

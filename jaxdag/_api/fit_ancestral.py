@@ -17,6 +17,8 @@ from jaxdag._inference.ancestral.sample import as_sample
 from jaxdag._model.knowledge import Edges, Tiers, against_tiers, resolve_knowledge
 from jaxdag._results.ancestral_result import AncestralResult
 from jaxdag._results.mixed_graph import MixedLike, as_marks
+from jaxdag._results.report.provenance import Provenance
+from jaxdag._support.calls import call_text
 from jaxdag._support.clock import Clock
 from jaxdag._support.compiling import make_room_for
 from jaxdag._support.errors import (
@@ -72,6 +74,7 @@ def fit_ancestral(
         bootstrap: On how many random halves of the rows to search again, for confidence.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
     """
+    call = call_text(fit_ancestral, locals())
     check_choice("method", method, METHODS)
     check_count("bootstrap", bootstrap, least=0)
     check_installation()
@@ -118,6 +121,7 @@ def fit_ancestral(
         _names=names,
         _resamples=np.array(resamples, np.int8),
         _description=sample.description,
+        _provenance=Provenance.of(call, dataset),
         _settings=settings_of(
             dataset,
             key,

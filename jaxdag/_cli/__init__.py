@@ -91,7 +91,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             flags = (word for word in command.format_help().split() if word.startswith("--"))
             hint = suggest(unknown[0], flags, otherwise=hint)
         raise InputError(f"Unknown argument {unknown[0]!r}. {hint}")
-    options.log = [f"Command: jaxdag {shlex.join(arguments)}"]
+    options.line = f"jaxdag {shlex.join(arguments)}"
+    options.log = [f"Command: {options.line}"]
     return options
 
 

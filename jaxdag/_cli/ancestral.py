@@ -9,19 +9,15 @@ import pandas as pd
 from jaxdag._api.fit_ancestral import fit_ancestral
 from jaxdag._cli.common import INTERRUPTED, examples
 from jaxdag._cli.learning import Learning
-from jaxdag._cli.results import SAVED, Destination, add_destination
+from jaxdag._cli.results import REPORT, SAVED, Destination, add_destination
 from jaxdag._inference.ancestral.recipe import METHODS, STARTS
 from jaxdag._inference.ancestral.sample import MODELS
 from jaxdag._results.export.sheets import as_csv, as_text
+from jaxdag._results.report.of_ancestral import MARK_MEANINGS
 
-_FILES = SAVED, "edges.csv", "marks.csv", "summary.txt", "graph.dot"
+_FILES = SAVED, "edges.csv", "marks.csv", "summary.txt", "graph.dot", REPORT
 
-_LEGEND = """\
-a --> b  a is a cause of b, perhaps through hidden variables
-a <-> b  neither causes the other: something hidden drives both
-a o-> b  b is no cause of a: a causes b, or something hidden drives both
-a o-o b  any of these
-edges.csv and marks.csv hold the search's best guess at each circle."""
+_LEGEND = *MARK_MEANINGS, "edges.csv and marks.csv hold the search's best guess at each circle."
 
 
 def define_ancestral(command: argparse.ArgumentParser) -> None:
@@ -44,11 +40,12 @@ def define_ancestral(command: argparse.ArgumentParser) -> None:
 def _run(flags: Learning, options: argparse.Namespace) -> int:
     destination = Destination(options, _FILES, ["graph"])
     graph = fit_ancestral(**flags.arguments(options))
-    report, names = f"{graph.summary(max_edges=None)}\n\n{_LEGEND}", list(map(as_text, graph.names))
+    summary = "\n".join([graph.summary(max_edges=None), "", *_LEGEND])
+    names = list(map(as_text, graph.names))
     texts = {
         "edges.csv": as_csv(graph.edges(), ["source", "target"]),
         "marks.csv": pd.DataFrame(np.asarray(graph.marks), names, names).to_csv(),
         "graph.dot": graph._shown.to_dot(),
     }
-    destination.write(graph, texts, report)
+    destination.write(graph, texts, summary, graph.report)
     return INTERRUPTED if len(graph._resamples) < graph.settings["bootstrap"] else 0

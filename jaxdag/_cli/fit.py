@@ -2,17 +2,20 @@
 
 import argparse
 import functools
+import warnings
 from pathlib import Path
+from typing import Any
 
 from jaxdag._api.fit import METHODS, fit
 from jaxdag._cli import demo
 from jaxdag._cli.common import EXIT_CODES, INTERRUPTED, NOT_CONVERGED, examples
 from jaxdag._cli.learning import Learning
-from jaxdag._cli.results import SAVED, Destination, add_destination
+from jaxdag._cli.results import REPORT, SAVED, Destination, add_destination
 from jaxdag._results.export.sheets import as_csv
 from jaxdag._results.posterior import Posterior
+from jaxdag._support.errors import InputError
 
-_FILES = SAVED, "edges.csv", "summary.txt", "graph.dot"
+_FILES = SAVED, "edges.csv", "summary.txt", "graph.dot", REPORT
 
 
 def define_fit(command: argparse.ArgumentParser) -> None:
@@ -51,10 +54,23 @@ def _run(flags: Learning, options: argparse.Namespace) -> int:
         "edges.csv": as_csv(posterior.edges(), ["parent", "child"]),
         "graph.dot": posterior.to_dot(),
     }
-    destination.write(posterior, texts, posterior.summary())
+    report = functools.partial(_write_report, posterior, arguments)
+    destination.write(posterior, texts, posterior.summary(), report)
     if options.checkpoint and not posterior.diagnostics.converged:
         print(f"To go on, repeat the command{' with --force' * bool(options.out)}.")
     return _exit_code(posterior)
+
+
+def _write_report(posterior: Posterior, arguments: dict[str, Any], path: Path) -> None:
+    """With the model's checks, unless there are no rows or parameters for them."""
+    rows = {name: arguments.get(name) for name in ("data", "weights", "interventions")}
+    with warnings.catch_warnings():  # The fit has given them already.
+        warnings.simplefilter("ignore", UserWarning)
+        try:
+            check = posterior.check(**rows)  # type: ignore[arg-type]
+        except InputError:
+            check = None
+        posterior.report(path, check=check)
 
 
 def _run_demo(_: argparse.Namespace) -> int:

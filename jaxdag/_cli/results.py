@@ -2,10 +2,11 @@
 
 import argparse
 import contextlib
+import dataclasses
 import itertools
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ import jaxdag
 from jaxdag._support.errors import InputError, listed, warn
 from jaxdag._support.files import check_writable, replacing
 
-SAVED = "result.jaxdag"
+SAVED, REPORT = "result.jaxdag", "report.html"
 
 _DERIVED = re.compile(
     r"(marks|effects|query|predictions)\.csv|(graph|heatmap|convergence|effects)\.(png|pdf|svg)"
+    r"|report\.html"
 )
 """The files that a command may have derived from a saved result."""
 
@@ -42,6 +44,7 @@ class Destination:
         self, options: argparse.Namespace, files: Iterable[str], figures: Iterable[str]
     ) -> None:
         self._format, self._force, self._log = options.figures, options.force, options.log
+        self._command = options.line
         figures = () if self._format == "none" else figures
         self._figures = {f"{kind}.{self._format}": kind for kind in figures}
         self._names, self._named = [*files, *self._figures], options.out is not None
@@ -56,21 +59,32 @@ class Destination:
             if Path(given).resolve() in outputs:
                 raise InputError(f"The results would replace {given}. Choose another --out.")
 
-    def write(self, result: Any, texts: Mapping[str, str], report: str, **drawing: Any) -> None:
-        """Write each file atomically, the saved result first. Print the report in any case."""
+    def write(
+        self,
+        result: Any,
+        texts: Mapping[str, str],
+        summary: str,
+        report: Callable[[Path], None] | None = None,
+        **drawing: Any,
+    ) -> None:
+        """Write each file atomically, the saved result first. Print the summary in any case."""
         wanted = self.folder
+        if report:
+            result._provenance = dataclasses.replace(result._provenance, call=self._command)
         try:
             self._make_folder()
             if SAVED in self._names:
                 self._save(result)
-                texts = {**texts, "summary.txt": "\n".join([report, "", *self._log, ""])}
+                texts = {**texts, "summary.txt": "\n".join([summary, "", *self._log, ""])}
             for name, text in texts.items():
                 with replacing(self.folder / name) as file:
                     file.write(text)
             if self._figures:
                 self._draw(result, drawing)
+            if report:
+                report(self.folder / REPORT)
         finally:
-            print(report)
+            print(summary)
         print(f"\nWrote {listed(self._names)} in {self.folder}.")
         if self._named and self.folder != wanted:
             raise OSError(f"Another run has filled {wanted}, so the results are in {self.folder}")

@@ -19,6 +19,7 @@ from jaxdag._data.reading.options import MISSING, Options
 from jaxdag._data.sources import Source, content_of, is_array
 from jaxdag._data.survey import Survey, check_variables
 from jaxdag._data.tidying import tidy
+from jaxdag._support.calls import call_text
 from jaxdag._support.display import Report, Reported
 from jaxdag._support.errors import InputError, as_list, check_choice, check_count, listed
 
@@ -40,6 +41,7 @@ class DataTable(Reported):
     _continuous: frozenset[str] = frozenset()
     _named: bool = True
     _dropped: frozenset[str] = frozenset()
+    _call: str = "data"
 
     def columns(self) -> pd.DataFrame:
         """Each column's `name`, `kind`, `missing` and `distinct` counts, and summary values."""
@@ -130,6 +132,7 @@ def read_table(
     Raises:
         InputError: If it is no table, or can be read in two ways.
     """
+    call = call_text(read_table, locals())
     gaps = set(MISSING).union(map(str, as_list(missing))) - set(map(str, as_list(not_missing)))
     given = {"categorical": categorical, "continuous": continuous, "ordinal": ordinal}
     roles = {role: tuple(map(str, as_list(names))) for role, names in given.items()}
@@ -172,6 +175,7 @@ def read_table(
         _continuous=frozenset(measured),
         _named=not is_array(source),
         _dropped=frozenset(names) - set(frame.columns),
+        _call=call,
     )
 
 

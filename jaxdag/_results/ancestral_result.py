@@ -13,6 +13,8 @@ from jaxdag._inference.ancestral.evidence import PairEvidence
 from jaxdag._inference.ancestral.recipe import Found
 from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.mixed_graph import MixedGraph
+from jaxdag._results.report.of_ancestral import ancestral_page
+from jaxdag._results.report.provenance import Provenance
 from jaxdag._support.archive import Record, check_shapes, write_archive
 from jaxdag._support.errors import InputError
 from jaxdag._support.files import PathLike
@@ -41,12 +43,13 @@ class AncestralResult(MixedGraph):
         _resamples: Int[np.ndarray, "resamples n n"],
         _description: str,
         _settings: Record,
+        _provenance: Provenance,
     ) -> None:
         super().__init__(_found.marks, _names)
         self.log_score, self.start = _found.log_score, _found.start
         self.limit_cycle, self.settings = _found.limit_cycle, _settings
         self._resamples, self._description = _resamples, _description
-        self._evidence = _found.evidence
+        self._evidence, self._provenance = _found.evidence, _provenance
 
     def settled(self) -> MixedGraph:
         """The marks that the independences and the knowledge fix, with circles for the rest."""
@@ -114,12 +117,22 @@ class AncestralResult(MixedGraph):
         )
         return table.sort_values("gain", ascending=False, ignore_index=True)
 
+    def report(self, path: PathLike, *, title: str = "Causal graph with hidden causes") -> None:
+        """Write the result as one HTML file that works offline. It holds no rows of the data.
+
+        Args:
+            path: The file. Any file that is there is replaced.
+            title: The heading.
+        """
+        ancestral_page(self, title).write(path)
+
     def save(self, path: PathLike) -> None:
         """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
         record = {name: getattr(self, name) for name in _STORED}
         evidence = self._evidence and self._evidence._asdict()
         private = {"marks": self._marks, "resamples": self._resamples, "evidence": evidence}
-        write_archive(path, "ancestral", record | private | {"description": self._description})
+        texts = {"description": self._description, "provenance": vars(self._provenance)}
+        write_archive(path, "ancestral", record | private | texts)
 
     @classmethod
     def _restored(cls, record: Record) -> "AncestralResult":
@@ -136,6 +149,7 @@ class AncestralResult(MixedGraph):
             _resamples=record["resamples"],
             _description=record["description"],
             _settings=record["settings"],
+            _provenance=Provenance.restored(record.get("provenance")),
         )
 
     def _diagram(self, threshold: float | None) -> Diagram:

@@ -61,15 +61,20 @@ class FittedModel:
             return self
         return dataclasses.replace(self, misfit=misfit)
 
+    def models(self) -> list[str]:
+        """The kind of each variable's model. It must have parameters."""
+        assert self.conjugate
+        encoding, score = self.conjugate.encoding, "glm" if self.conjugate.logistic else "conjugate"
+        models = model_names(score, encoding.discrete.sizes, encoding.cumulative)
+        curved = self.conjugate.additive
+        return ["additive" if curved and model == "linear" else model for model in models]
+
     def lines(self) -> list[str]:
         """How each variable is modelled, in words."""
         if not self.conjugate:
             return []
-        encoding, score = self.conjugate.encoding, "glm" if self.conjugate.logistic else "conjugate"
-        models = model_names(score, encoding.discrete.sizes, encoding.cumulative)
-        if self.conjugate.additive:
-            models = ["additive" if model == "linear" else model for model in models]
-        return model_lines(encoding.names, models) + list(filter(None, [self.gaps, self.misfit]))
+        lines = model_lines(self.conjugate.encoding.names, self.models())
+        return lines + list(filter(None, [self.gaps, self.misfit]))
 
     def record(self) -> Record:
         """The record in which it is saved."""

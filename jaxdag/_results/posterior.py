@@ -19,17 +19,21 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._results.checking.model_check import CHECKED_ROWS, ModelCheck, check_model
 from jaxdag._results.checking.residuals import sampled_rows
 from jaxdag._results.diagnostics import Diagnostics
+from jaxdag._results.effects.summaries import Effects
 from jaxdag._results.exact import Exact
 from jaxdag._results.export.arviz import inference_data
 from jaxdag._results.export.diagram import GROUNDS, Diagram, Grounds, grounds_of
 from jaxdag._results.export.graph_files import Exportable
 from jaxdag._results.fitted_model import FittedModel
 from jaxdag._results.questions import CausalQuestions
+from jaxdag._results.report.of_posterior import posterior_page
+from jaxdag._results.report.provenance import Provenance
 from jaxdag._results.scored import FrequentDAG, ScoredDAG
 from jaxdag._results.traces import Traces
 from jaxdag._support.archive import Record, check_shapes, write_archive
 from jaxdag._support.display import Report, Reported
-from jaxdag._support.files import PathLike
+from jaxdag._support.errors import InputError
+from jaxdag._support.files import PathLike, as_path
 from jaxdag._support.keys import Key, as_generator
 from jaxdag._support.runtime import to_device
 
@@ -61,11 +65,12 @@ class Posterior(CausalQuestions, Reported, Exportable):
         _model: FittedModel,
         _settings: Record,
         _exact: Exact | None = None,
+        _provenance: Provenance | None = None,
     ) -> None:
         self.names: tuple[str, ...] = _diagnostics.names
         self.diagnostics, self.settings = _diagnostics, _settings
         self._draws, self._log_scores, self._chains = _draws, _log_scores, _chains
-        self._model, self._exact = _model, _exact
+        self._model, self._exact, self._provenance = _model, _exact, _provenance or Provenance()
         self._edges = _exact.edges if _exact else _draws.edge_frequencies()
 
     @property
@@ -178,6 +183,35 @@ class Posterior(CausalQuestions, Reported, Exportable):
         """The diagnostics, the model and the likeliest edges, as text."""
         return self._report().text()
 
+    def report(
+        self,
+        path: PathLike,
+        *,
+        title: str = "Causal graph",
+        check: ModelCheck | None = None,
+        effects: Effects | None = None,
+    ) -> None:
+        """Write the result as one HTML file that works offline. It holds no rows of the data.
+
+        Args:
+            path: The file. Any file that is there is replaced.
+            title: The heading.
+            check: The result of `check(data)`. Without it the report has only the quick checks.
+            effects: The effects to list. By default all whose path is at all likely.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5), 200).data
+            >>> post = jaxdag.fit(data)
+            >>> post.report("report.html", check=post.check(data))
+        """
+        target = as_path(path)
+        for name, given, kind in ("check", check, ModelCheck), ("effects", effects, Effects):
+            if not isinstance(given, kind | None):
+                raise InputError(
+                    f"{name} takes the result of post.{name}(...). Give that, or None."
+                )
+        posterior_page(self, title, check, effects).write(target)
+
     def save(self, path: PathLike) -> None:
         """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
         record = {
@@ -188,6 +222,7 @@ class Posterior(CausalQuestions, Reported, Exportable):
             "log_scores": self._log_scores,
             "subject": self._model.record(),
             "exact": self._exact and self._exact.record(),
+            "provenance": vars(self._provenance),
         }
         write_archive(path, "posterior", record)
 
@@ -222,6 +257,7 @@ class Posterior(CausalQuestions, Reported, Exportable):
             _model=FittedModel.restored(record["subject"], names),
             _settings=record["settings"],
             _exact=exact,
+            _provenance=Provenance.restored(record.get("provenance")),
         )
 
     def _report(self) -> Report:

@@ -77,9 +77,9 @@ class WeightTables(eqx.Module):
         book, dtype = self.codebook, dtype or chain_dtype(self.spread)
         logs = self.logs if dtype == SPLIT else self.logs.astype(dtype)
         with jax.enable_x64(False) if logs.dtype == np.float32 else float64():
-            transform = _transform if is_traced(logs) else compiled(_transform)
+            transform: Any = _transform if is_traced(logs) else compiled(_transform)
             options = Filtered((bits, queries, np.dtype(dtype).name))
-            transforms = transform(*jax.device_put((logs, self.widths)), options)
+            transforms = transform(*jax.device_put((logs, self.widths, options)))
         fields = book.candidates, book.bits, book.counts, book.full, book.singles, self.starts
         children = *uses_of(book.candidates), colouring(book.candidates)
         return jax.device_put([*fields, *transforms, *children])

@@ -53,11 +53,15 @@ def make_room_for(problem: PyTree, weight: int = 1) -> None:
 class Program:
     """A jitted function. What it compiles for one device is kept in the cache folder."""
 
-    def __init__(self, function: Callable[..., Any], donated: tuple[int, ...], tuned: bool) -> None:
-        options = _CPU_OPTIONS if tuned else None
-        self._jitted = jax.jit(function, donate_argnums=donated, compiler_options=options)
-        self._identity, self._lock = (function, donated, tuned), threading.Lock()
+    def __init__(self, function: Callable[..., Any], donated: tuple[int, ...], cpu: bool) -> None:
+        self._identity, self._lock = (function, donated, cpu), threading.Lock()
         self._executables: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        function, donated, cpu = self._identity
+        options = _CPU_OPTIONS if cpu and _knows_options() else None
+        return jax.jit(function, donate_argnums=donated, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._kept(arguments) or self._jitted)(*arguments)
@@ -113,7 +117,7 @@ def compiled(function: Callable[..., Any], donated: tuple[int, ...] = ()) -> Pro
 
     An argument that is not an array goes in a `Filtered`.
     """
-    return _program(function, donated, _takes_options())
+    return _program(function, donated, current_device().platform == "cpu")
 
 
 _program = functools.cache(Program)
@@ -145,8 +149,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     JAX 0.10 otherwise dispatches each operation on a CPU by itself, which takes longer than a small
     one does. Only a `compiled` function may call this.
     """
-    for_a_cpu = ACCELERATED.value is False and _takes_options()
-    if _JOINS_LOOPS or not for_a_cpu:
+    for_a_cpu = ACCELERATED.value is False and current_device().platform == "cpu"
+    if _JOINS_LOOPS or not (for_a_cpu and _knows_options()):
         return function(*arguments)
     from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may drop it.
 
@@ -160,10 +164,6 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         )
 
     return set_xla_metadata(reading_all(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-
-def _takes_options() -> bool:
-    return current_device().platform == "cpu" and _knows_options()
 
 
 @functools.cache

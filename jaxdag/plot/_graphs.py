@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from jaxdag._data.columns import Names
+from jaxdag._data.columns import Names, indices_of
 from jaxdag._graphs.mixed import ARROW, CIRCLE, TAIL
 from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.export.graph_files import Exportable
@@ -16,6 +16,7 @@ from jaxdag._results.metrics import aligned_with_truth
 from jaxdag._results.mixed_graph import MixedGraph, MixedLike
 from jaxdag._results.posterior import Posterior
 from jaxdag._results.scored import SearchResult
+from jaxdag._support.errors import InputError
 from jaxdag.plot._canvas import BLUE, GREY, INK, ORANGE, RED, plain_text
 from jaxdag.plot._drawing import MOST_LABELLED, Stroke, draw
 
@@ -31,7 +32,13 @@ _MEANINGS = {
 
 
 @plain_text()
-def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None = None) -> Figure:
+def graph(
+    result: MixedLike,
+    *,
+    threshold: float | None = None,
+    around: Names | None = None,
+    ax: Axes | None = None,
+) -> Figure:
     """The graph, with causes on the left. Surer links are heavier, and undecided ones dashed.
 
     An arrow has the probability of its direction. It is dotted if it rests on the shape of the data
@@ -41,11 +48,16 @@ def graph(result: MixedLike, *, threshold: float | None = None, ax: Axes | None 
         result: A posterior, a DAG, a mixed graph, or a matrix as `MixedGraph` takes it.
         threshold: The links of a posterior that are likelier than this are drawn; by default 0.5.
             For an ancestral graph it is the share of its resamples, and by default all are drawn.
+        around: A name or several. Only those variables and their neighbours are drawn.
         ax: Axes to draw in. By default the figure is as large as the graph needs.
     """
     shown = result if isinstance(result, Exportable) else MixedGraph(result)
     shown = shown._shown if isinstance(shown, MixedGraph) else shown
     diagram = shown._checked_diagram(threshold)
+    if around is not None:
+        if not (chosen := indices_of(around, diagram.names, "around")):
+            raise InputError("around is empty. Name some variables, or leave it out for all.")
+        diagram = diagram.around(chosen)
     pairs, edges = _by_priority(diagram), {}
     for u, v in pairs:
         weight = diagram.weight(u, v)

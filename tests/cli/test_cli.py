@@ -242,7 +242,8 @@ def test_an_installed_wheel_runs_the_demo_and_keeps_its_compiled_code(tmp_path):
     where = run(sys.executable, "-c", "import jaxdag; print(jaxdag.__file__)", env=environment)
     assert where.stdout.startswith(str(tmp_path))
     first, second = (run("site/bin/jaxdag", "demo", env=environment) for _ in range(2))
-    assert ["cache hit" in process.stderr for process in (first, second)] == [False, True]
+    assert ["Compiling" in process.stderr for process in (first, second)] == [True, False]
+    assert (tmp_path / "site/jaxdag/_results/report/page.js").exists()
     output = second.stdout
     right, turned, false = map(
         int, re.search(r"(\d+) have .* (\d+) the other .*: (\d+)", output).groups()

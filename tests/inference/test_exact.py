@@ -140,3 +140,15 @@ def test_coverage_and_the_optimal_candidates_match_enumeration():
 def test_too_many_variables_are_refused_with_the_memory_they_need(call, n, memory):
     with pytest.raises(jaxdag.InputError, match=f"about {memory} GB.*limit is 21"):
         call(gaussian(n, 5, seed=0, density=0), method="exact")
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_parents": 2, "required": [("x0", "x3")]}])
+def test_numpy_and_the_compiled_recurrences_agree(monkeypatch, settings):
+    x = gaussian(10, 80, seed=0)
+    small = jaxdag.fit(x, **settings)
+    monkeypatch.setattr("jaxdag._inference.exact.solution._MOST_IN_NUMPY", 0)
+    large = jaxdag.fit(x, **settings)
+    np.testing.assert_allclose(small._edges, large._edges, atol=1e-10)
+    np.testing.assert_allclose(small._ancestors, large._ancestors, atol=1e-10)
+    assert small.log_evidence == pytest.approx(large.log_evidence, abs=1e-8)
+    assert small.best_dag().log_score == pytest.approx(large.best_dag().log_score, abs=1e-8)

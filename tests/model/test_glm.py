@@ -252,7 +252,7 @@ def test_compiled_code_gets_the_same_scores_by_calling_back():
     for node in 1, 2, 4:
         with jax.enable_x64(True):
             found = jax.jit(lambda toggles, *job: toggles(*job))(toggles, np.int32(node), base)
-        np.testing.assert_allclose(found, scorer.toggles(node, base), rtol=1e-12)
+        np.testing.assert_allclose(found[: scorer.n], scorer.toggles(node, base), rtol=1e-12)
 
 
 def test_blas_gets_its_threads_back():

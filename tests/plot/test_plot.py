@@ -172,3 +172,12 @@ def test_a_check_has_a_panel_for_each_kind_of_misfit_first():
     figure.canvas.draw()
     assert [" ".join(ax.get_title().split()) for ax in figure.axes] == kinds["problem"].tolist()
     assert "pile" in set(kinds["kind"])
+
+
+def test_a_graph_can_keep_to_some_variables_and_their_neighbours():
+    chain = pd.DataFrame(np.eye(6, k=1, dtype=bool), list("abcdef"), list("abcdef"))
+    for around, expected in ("c", "bcd"), (["a", "f"], "abef"):
+        texts = jaxdag.plot.graph(chain, around=around).axes[0].texts
+        assert {text.get_text() for text in texts} & set("abcdef") == set(expected)
+    with pytest.raises(jaxdag.InputError, match="around"):
+        jaxdag.plot.graph(chain, around="g")

@@ -32,6 +32,9 @@ from jaxdag._support.runtime import Filtered
 _STUCK_RHAT = 1.2
 """Above this, groups that have run for a while are taken to be in different modes."""
 
+_FAR = 1.2
+"""At so many times the tolerance, most of the sampling is still to come."""
+
 
 class Outset(NamedTuple):
     """How a round begins.
@@ -41,7 +44,7 @@ class Outset(NamedTuple):
         annealed: The groups that are heated first, and so forget theirs.
         swap_rate: The rate that the ladder is tuned to.
         skipped: How many chunks of the warm-up are left out, since an earlier round made them.
-        pause: The sweep from which stuck groups end the sampling, for a review.
+        pause: The sweep from which sampling can stop for a review.
     """
 
     dags: Bool[Any, "groups n n"]
@@ -110,19 +113,19 @@ class RoundState(NamedTuple):
         return self.sweeps - CHUNK * (WARM_UP_CHUNKS - self.outset.skipped)
 
     @property
+    def at_pause(self) -> Bool[Any, ""]:
+        """Whether sampling has come to its pause, and its error is known."""
+        return self.warm & (self.sweeps >= self.outset.pause) & (self.rhat < np.inf)
+
+    @property
     def stuck(self) -> Bool[Any, ""]:
         """Whether the groups still disagree at the pause."""
-        return (
-            self.warm
-            & (self.sweeps >= self.outset.pause)
-            & (self.rhat > _STUCK_RHAT)
-            & (self.rhat < np.inf)
-        )
+        return self.at_pause & (self.rhat > _STUCK_RHAT)
 
     def sampling(self) -> "RoundState":
         """End the warm-up and forget its draws, or go on past a pause."""
         trace = self.trace._replace(length=self.trace.length * self.warm)
-        outset = self.outset._replace(pause=self.outset.pause + 2 * self.sweeps * self.stuck)
+        outset = self.outset._replace(pause=self.outset.pause + 2 * self.sweeps * self.at_pause)
         return self._replace(warm=np.True_, trace=trace, outset=outset)
 
 
@@ -187,11 +190,19 @@ class Round:
         return self.checked(state)
 
     def done(self, state: RoundState) -> Bool[Any, ""]:
-        """Whether the warm-up is complete, or after that, whether it has enough or is stuck."""
+        """Whether the warm-up is complete, or after that, whether it has enough or pauses."""
         enough = is_accurate(state.error, state.rhat, self.tolerance)
         if self.length:
             enough = state.has_result & (state.sampled >= self.length)
-        return enough | (~state.warm & (state.sampled >= 0)) | state.stuck
+        return enough | (~state.warm & (state.sampled >= 0)) | self.pauses(state)
+
+    def pauses(self, state: RoundState) -> Bool[Any, ""]:
+        """Whether it stops for a review before its end.
+
+        Only draws show whether a sample of blocks is large enough, and that is best known early.
+        """
+        far = self.space.has_blocks and not self.length and state.error > _FAR * self.tolerance
+        return state.stuck | (state.at_pause & far)
 
     def checked(self, state: RoundState) -> RoundState:
         """Bring the error and R-hat up to date, if the trace splits evenly into its parts."""

@@ -96,7 +96,7 @@ def sample_within(driver: Driver, tables: WeightTables, outset: Outset) -> Run:
 
     def stage(state: RoundState) -> tuple[RoundState, None, Any]:
         state = driver.iterate(round_, state, None)
-        return state.sampling(), None, ~state.warm | state.stuck
+        return state.sampling(), None, ~state.warm | round_.pauses(state)
 
     nothing = driver.control.xp.zeros((len(tables.starts),) * 2)
     return _outcome(tables, driver.control.repeat(stage, state)[0], nothing)
@@ -121,7 +121,8 @@ def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, numbe
             run = _outcome(round_.tables, state, verdict.outside)._replace(
                 unexplored=verdict.unexplored, best_known=plan.modes.log_score
             )
-            goes_on = ~verdict.again & (~state.warm | state.stuck) & ~driver.must_stop(state)
+            unfinished = ~state.warm | round_.pauses(state)
+            goes_on = ~verdict.again & unfinished & ~driver.must_stop(state)
             return (state.sampling(), plan), (run, verdict.again), goes_on
 
         (_, plan), (run, again) = driver.control.repeat(stage, (state, plan))

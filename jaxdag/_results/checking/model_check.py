@@ -50,14 +50,23 @@ class ModelCheck(Reported):
         kinds = dict.fromkeys(finding.kind for finding in self._findings)
         return [[x for x in self._findings if x.kind == kind] for kind in kinds]
 
-    def _report(self) -> Report:
-        lines = ["The model does not fit in these ways, the largest first."]
+    def _verdict(self) -> str:
         if not self._findings:
-            lines = ["No misfit was found. That cannot rule out hidden causes, or feedback."]
-        for place, (first, *others) in enumerate(self._by_kind(), start=1):
+            return "No misfit was found. That cannot rule out hidden causes, or feedback."
+        return "The model does not fit in these ways, the largest first."
+
+    def _items(self) -> list[str]:
+        """Each kind of misfit in words, with its cure."""
+        items = []
+        for first, *others in self._by_kind():
             more = listed((_in_brief(finding) for finding in others), _NAMED)
-            text = f"{place:2}. {first.problem}{f' Likewise: {more}.' * bool(others)} {first.cure}"
-            lines += textwrap.wrap(text, _LINE, subsequent_indent="    ")
+            items.append(f"{first.problem}{f' Likewise: {more}.' * bool(others)} {first.cure}")
+        return items
+
+    def _report(self) -> Report:
+        lines = [self._verdict()]
+        for place, text in enumerate(self._items(), start=1):
+            lines += textwrap.wrap(f"{place:2}. {text}", _LINE, subsequent_indent="    ")
         lines += ["", "Held-out rows:"] * (len(self.comparison) > 0)
         return Report(heading=lines, table=self.comparison, alarm=bool(self._findings))
 

@@ -91,7 +91,7 @@ def _from_noise(
     noise = root[..., -1, -1] / xp.sqrt(squares)
     whitened = xp.where(real, root[..., -1, :] + noise[..., None] * normals, 0)[..., :-1]
     if xp is np:
-        slopes = solve_upper(root[..., :-1, :-1].T.swapaxes(0, 1), whitened.T).T
+        slopes: Any = solve_upper(root[..., :-1, :-1].T.swapaxes(0, 1), whitened.T).T
     else:
         slopes = solve_triangular(root[..., :-1, :-1], whitened, trans="T", lower=True)
     expected = centre[regimes, nodes] - (slopes * centre[regimes[..., None], parents]).sum(axis=-1)

@@ -1,6 +1,8 @@
 """A result as the one graph that is drawn or exported."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -59,6 +61,15 @@ class Diagram:
         return cls(
             names, marks_of(links > threshold, decided & (edges > edges.T)), links, edges, grounds
         )
+
+    def around(self, nodes: Sequence[int]) -> "Diagram":
+        """Some variables and their neighbours, with all links among those."""
+        kept = np.union1d(nodes, np.flatnonzero(self.marks[list(nodes)].any(axis=0))).astype(int)
+        matrices = self.marks, self.links, self.edges, self.grounds
+        parts: Any = (
+            matrix if matrix is None else matrix[np.ix_(kept, kept)] for matrix in matrices
+        )
+        return Diagram(tuple(self.names[v] for v in kept), *parts)
 
     def pairs(self) -> list[tuple[int, int]]:
         """Each link once. It ends at its only arrow, or else runs the likelier way."""

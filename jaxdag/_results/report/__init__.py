@@ -1,0 +1,1 @@
+"""The report: one HTML file that a colleague can read without jaxdag."""
