@@ -33,6 +33,9 @@ _FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTATION_BYTES = 16, 256, 2**26
 _BONUS = 4.0
 """An edge's log prior rises among donors by this, times the share of rows that lack an end."""
 
+_FEW = 0.05
+"""Gaps are few if no pair of variables has them in more than this share of the rows."""
+
 
 class Completion:
     """The chains of a problem with gaps, and the problems of its completed tables."""
@@ -43,7 +46,10 @@ class Completion:
         self._problem, self.score = problem, problem.score
         self._models = self.score._family_models(problem.data.with_unit_gaps())
         self.data = self._models.data
-        counted = self.data.values.size * self._models.scaling.encoding.discrete.sizes.any()
+        assert self.data.gaps is not None
+        seen = ~self.data.gaps.T * np.sqrt(self.data.weights)
+        self._unseen = 1 - seen @ seen.T / self.data.weights.sum()
+        counted = len(self.data.values) * (self._models.scaling.encoding.discrete.sizes > 0).sum()
         curved = self.data.incomplete_cells * (_CURVE_COST if self._models.additive else 1)
         work = max(curved, counted * (_LOGISTIC_COST if self._models.logistic else 1))
         count = next(count for most, count in _CHAINS.items() if work <= most)
@@ -68,12 +74,15 @@ class Completion:
         Where an edge is absent, the values in its gaps speak against it. A chain would then be slow
         to leave the DAGs that have it, since few donors do. So such edges get a bonus.
         """
-        assert self.data.gaps is not None
-        seen, scorer = ~self.data.gaps.T * np.sqrt(self.data.weights), self.scorer(fills)
-        bonus = np.minimum(_BONUS * (1 - seen @ seen.T / self.data.weights.sum()), 1)
+        scorer, bonus = self.scorer(fills), np.minimum(_BONUS * self._unseen, 1)
         model = dataclasses.replace(scorer.model, edge_weights=scorer.model.edge_weights + bonus)
         tables = CompletedTables(self._models._replace(data=self.data.completed(fills)))
         return Scorer(model, scorer.names), CompletedWeights(model, tables)
+
+    @property
+    def has_few_gaps(self) -> bool:
+        """Whether they are too few to change which edges deserve to be candidates."""
+        return self._unseen.max() <= _FEW and not self.chains.tables.inputs.any()
 
     @property
     def imputations(self) -> int:

@@ -44,9 +44,9 @@ class IncompleteRun(CompositeRun):
             driver = HostDriver(self.sampler, scorer, self.key, tolerance, *shared, self.max_sweeps)
             pools = sampled_donors(driver)
         with self.clock.within(_DONOR_SHARE):
-            sampling = Augmentation(
-                completion.chains, theirs, pools, self.key, tolerance, completion.imputations
-            )
+            confined = bool(driver) and completion.has_few_gaps
+            given = completion.chains, theirs, pools, self.key, tolerance
+            sampling = Augmentation(*given, completion.imputations, confined)
             if driver and self.checkpoint:
                 state["donors"] = copy.deepcopy(driver.record())
                 self._is_past(1, state)
@@ -86,7 +86,7 @@ class IncompleteRun(CompositeRun):
             tolerance=sampling.tolerance,
             **found.edges._asdict(),
             log_score_rhat=found.log_score_rhat,
-            outside=np.zeros(found.shares.shape),
+            outside=run.outside if run and sampling.confined else np.zeros(found.shares.shape),
             ladder=run.ladder if run else np.ones(1),
             swap_rates=run.trace.mean_swap_rates() if run else np.zeros(0),
             sweeps=history.steps,

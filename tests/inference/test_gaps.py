@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxdag
+from jaxdag._api.completion import Completion
 from jaxdag._api.problem import prepare
 from jaxdag._graphs.draws import Draws
 from jaxdag._inference.gaps import toggles
@@ -19,7 +20,7 @@ from jaxdag._inference.gaps.flips import Flips
 from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables
 from tests import brute
-from tests.helpers import clinic, fair_bge, gaussian, linear
+from tests.helpers import SMALL, clinic, fair_bge, gaussian, linear
 from tests.inference.test_checkpoints import assert_same, every_state
 
 
@@ -79,7 +80,16 @@ def test_a_categorical_posterior_is_that_of_all_dags_and_gaps():
     assert abs(once - expected).max() > 0.05
 
 
-def test_a_gaussian_posterior_is_that_of_all_dags_and_the_integral_over_the_gaps():
+@pytest.mark.parametrize("confined", [False, True])
+def test_a_gaussian_posterior_is_that_of_all_dags_and_the_integral_over_the_gaps(
+    confined, monkeypatch
+):
+    """Chains that only trade with their donors must still correct for the donors' table."""
+    settings = {"prior": "uniform", "tolerance": 0.006, "method": SMALL if confined else "auto"}
+    if confined:
+        monkeypatch.setattr(Completion, "has_few_gaps", True)
+        for_donors = Completion.for_donors
+        monkeypatch.setattr(Completion, "for_donors", lambda self, x: for_donors(self, 0 * x + 2))
     x = linear(np.array([[0, 1, 0], [0, 0, 0.8], [0, 0, 0]]), 8, seed=2)
     x[0, :2] = x[1, 2] = np.nan
     tables = filled(x, [np.linspace(-8, 8, 41)] * 3)
@@ -92,7 +102,7 @@ def test_a_gaussian_posterior_is_that_of_all_dags_and_the_integral_over_the_gaps
         return gammas[0] - gammas[1] - (2 + k) * k * np.log(2) / 2 - (10 + k) * logdet / 2
 
     expected = edges_of(lambda v, parents: of_set([*parents, v]) - of_set(parents), 3)
-    post = jaxdag.fit(x, score=jaxdag.BGe(standardize=False), prior="uniform", tolerance=0.006)
+    post = jaxdag.fit(x, score=jaxdag.BGe(standardize=False), **settings)
     np.testing.assert_allclose(post.edge_probabilities(), expected, atol=0.02)
 
 

@@ -58,6 +58,8 @@ class Augmentation:
     Attributes:
         theirs: The donors' weights.
         imputations: How many completed tables the result keeps.
+        confined: Whether the chains keep to their donors' search space. An edge from outside it
+            would make a cycle in most trades.
     """
 
     chains: GapChains
@@ -66,6 +68,7 @@ class Augmentation:
     key: PRNGKeyArray
     tolerance: float
     imputations: int
+    confined: bool = False
 
     def __post_init__(self) -> None:
         count, n, _ = self.chains.into.shape
@@ -121,10 +124,12 @@ class Augmentation:
         evidence = chains.redraw(rng)
         for move in range(MOVES):
             donors = self.donors.pick(len(chains.into), rng)
-            chains.trade(
-                donors, self.theirs if exact else None, self.donors.traded | (not exact), rng
-            )
-            if move == 0 or chains.acceptance_rate < _EASY:
+            if self.confined and not exact:
+                chains.adopt(donors)
+            else:
+                traded = self.donors.traded if exact and not self.confined else None
+                chains.trade(donors, self.theirs if exact else None, traded, rng)
+            if not self.confined and (move == 0 or chains.acceptance_rate < _EASY):
                 chains.explore(rng)
             if warm:
                 dags.append(history.numbered(chains.dags))

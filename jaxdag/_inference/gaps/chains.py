@@ -26,6 +26,9 @@ _RELINK_EVERY = 4
 _WHOLE_SHARES = 0.2, 0.9
 """The least and the greatest share of trades that take all differences, in the fewest blocks."""
 
+_ONLY_TRADES = 4
+"""Where chains make no other move, a whole trade that passes is worth so many times more."""
+
 _LINEAGES = 4
 """One chain in so many keeps descendants."""
 
@@ -108,22 +111,29 @@ class GapChains:
         self,
         donors: Graphs,
         theirs: CompletedWeights | None,
-        traded: Bool[np.ndarray, "n n"] | bool,
+        traded: Bool[np.ndarray, "n n"] | None,
         rng: np.random.Generator,
     ) -> None:
         """Exchange blocks of the `traded` edges in which each chain differs from its donor.
 
         The blocks depend only on which edges differ, and no trade changes that. Without the donors'
         own weights a chain just takes what suits it, which is quick but not exact.
+
+        With no list of `traded` edges, whole parent sets are exchanged. A chain that makes no other
+        move then keeps to its donors' search space.
         """
         count, n, _ = self.into.shape
-        differing = (self.into ^ donors) & traded & ~self.tables.inputs[:, None]
+        differing = (self.into ^ donors) & ~self.tables.inputs[:, None]
+        differing = differing if traded is None else differing & traded
         chains, children, parents = np.unravel_index(np.flatnonzero(differing), differing.shape)
         turned = differing[chains, parents, children]
         keeping, joining = rng.choice([0, 0.5, 1, 1], count), rng.choice([0, 0, 0.5], count)
         if not theirs:
             keeping, joining = np.ones(count), np.maximum(joining, 0.5)
-        whole = rng.random(count) < np.clip(self.acceptance_rate, *_WHOLE_SHARES)
+        promise = self.acceptance_rate
+        if traded is None:
+            keeping, promise = np.ones(count), _ONLY_TRADES * promise
+        whole = rng.random(count) < np.clip(promise, *_WHOLE_SHARES)
         keeping[whole] = joining[whole] = 1
         kept, joined = turned | (rng.random((2, len(chains))) < [keeping[chains], joining[chains]])
         flips = Flips.of(n, chains[kept], children[kept], parents[kept], joined[kept])
@@ -132,6 +142,13 @@ class GapChains:
         if theirs:
             counts = (self.into[whole] ^ before).sum(), differing[whole].sum()
             self._traded = self._traded + counts
+
+    def adopt(self, dags: Graphs) -> None:
+        """Put the chains at some DAGs, as far as those have any weight."""
+        before, self.into = self.into, dags
+        self._rescore()
+        self.into = np.where(np.isfinite(self.weights).all(axis=1)[:, None, None], dags, before)
+        self._rescore()
 
     def record(self) -> Record:
         """The state, as a checkpoint keeps it."""

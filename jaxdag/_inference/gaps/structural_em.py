@@ -53,7 +53,7 @@ def structural_em(
     def step(heat: float = 0, model: Graph | None = None) -> Float[np.ndarray, " chains"]:
         for _ in range(_MOVES):
             if model is not None:
-                chains.trade(np.broadcast_to(model.T, chains.into.shape), None, True, rng)
+                chains.trade(np.broadcast_to(model.T, chains.into.shape), None, None, rng)
             chains.explore(rng)
         chains.heat(heat)
         return chains.redraw(rng)
