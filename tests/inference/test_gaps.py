@@ -147,7 +147,7 @@ def target_of(x, count):
     return CompletedWeights(problem.scorer.model, tables)
 
 
-@pytest.mark.parametrize("move", ["explore", "trade", "take"])
+@pytest.mark.parametrize("move", ["explore", "trade", "trade sets", "take"])
 def test_each_move_keeps_the_posterior_even_with_donors_from_another_table(move):
     x, other, rng = gaussian(4, 12, seed=0), gaussian(4, 12, seed=5), np.random.default_rng(0)
     dags, (shares, theirs) = (
@@ -163,7 +163,8 @@ def test_each_move_keeps_the_posterior_even_with_donors_from_another_table(move)
             chains.explore(rng)
         else:
             donors = dags[rng.choice(len(dags), 4000, p=theirs)].mT
-            chains.trade(donors, target_of(other, 1) if move == "trade" else None, True, rng)
+            traded = None if move == "trade sets" else np.ones((4, 4), bool)
+            chains.trade(donors, None if move == "take" else target_of(other, 1), traded, rng)
     assert (chains.into != start).any(axis=(1, 2)).mean() > 0.5
     fit = brute.goodness_of_fit(brute.dag_indices(chains.into.mT), shares)
     assert fit < 1e-6 if move == "take" else fit > 1e-3

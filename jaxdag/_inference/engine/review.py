@@ -29,6 +29,7 @@ from jaxdag._spaces.candidates import (
     Selection,
     Selector,
 )
+from jaxdag._spaces.codebook import Codebook, Codes
 from jaxdag._spaces.outside import Outside, estimate_outside
 from jaxdag._support.runtime import namespace
 
@@ -210,18 +211,26 @@ class Reviewer:
         probes = state.trace.spaced(state.trace.draws, -(-_PROBES // len(good)))[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
         heated = xp.where(stage.exploring, state.heated, probes[:, 0])
-        codes, few = probes.reshape(-1, scorer.n), np.clip(_TURNED_NODES // scorer.n, 8, _TURNED)
+        codes, shares = probes.reshape(-1, scorer.n), codebook.matrix(shares[good].mean(axis=0))
         cold, hot = estimate_outside(scorer, codebook, codes, heated)
         return _Evidence(
             dags=codebook.dags(probes[:, -1]),
-            shares=codebook.matrix(shares[good].mean(axis=0)),
+            shares=shares,
             outside=cold,
             hot_shares=codebook.matrix(codebook.edge_counts(heated[None]).mean(0)) + hot.steady,
-            turned=reversal_shares(
-                scorer, codebook.dags(codes[np.arange(few) * len(codes) // few])
-            ),
+            turned=self._turned(codebook, codes, shares),
             replaced=(good != np.arange(len(good))).any(),
         )
+
+    def _turned(self, codebook: Codebook, codes: Codes, shares: EdgeValues) -> ReversalShares:
+        """Some draws are typical. The rest have rare directions, which lead to other modes."""
+        xp, n = namespace(codes), len(shares)
+        few = int(np.clip(_TURNED_NODES // n, 8, _TURNED))
+        rarity = xp.where(shares.T > 0.5, xp.log((shares.T + 1e-3) / (shares + 1e-3)), 0)
+        by_slot = rarity[codebook.candidates, np.arange(n)[:, None]]
+        unusual = xp.argsort(-(codebook.edge_counts(codes[None]) * by_slot).sum(axis=(1, 2)))
+        chosen = xp.concatenate([np.arange(few) * len(codes) // few, unusual[: few // 2]])
+        return reversal_shares(self.selector.scorer, codebook.dags(codes[chosen]), few)
 
     def _demand(
         self, evidence: _Evidence, modes: Modes, lacking: EdgeFlags, before: Selection
@@ -231,8 +240,10 @@ class Reviewer:
         xp, outside, (present, absent) = namespace(evidence), evidence.outside, modes.shares()
         wanted = evidence.shares + outside.steady
         hot = xp.maximum(evidence.hot_shares, (wanted * ~before.bundled).T)
-        present = xp.maximum(present, evidence.turned.mean)
-        suspected = xp.maximum(outside.mean, _suspicion(modes, present)) * ~before.tried
+        reached = evidence.turned.largest
+        present = xp.maximum(present, reached / _TURNED)
+        suspected = xp.maximum(outside.mean, _suspicion(modes, present))
+        suspected = xp.maximum(suspected, xp.minimum(2 * reached, 0.5)) * ~before.tried
         untried = xp.minimum(_SUSPECT_SHARE * present, self.selector.tolerance / 2) * ~before.tried
         untried = xp.maximum(untried, evidence.turned.steady * ~before.tried)
         absent = xp.maximum(absent, evidence.turned.absent)

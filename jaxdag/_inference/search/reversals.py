@@ -18,24 +18,31 @@ from jaxdag._spaces.scorer import SLOTS, BulkScorer
 class ReversalShares(NamedTuple):
     """Rough probabilities of the reversals that have each edge, and of those that give it up.
 
-    Only `mean` counts every draw. The others leave out the largest term.
+    Attributes:
+        largest: The most that an edge gets from any one draw.
+        steady: The mean over the typical draws, without its largest term.
+        absent: The same for giving the edge up.
     """
 
-    mean: Float[Any, "n n"]
+    largest: Float[Any, "n n"]
     steady: Float[Any, "n n"]
     absent: Float[Any, "n n"]
 
 
-def reversal_shares(scorer: BulkScorer, dags: Bool[Any, "draws n n"]) -> ReversalShares:
-    """From reversing each edge of some draws."""
+def reversal_shares(
+    scorer: BulkScorer, dags: Bool[Any, "draws n n"], typical: int
+) -> ReversalShares:
+    """From reversing each edge of some draws. So many are `typical`, and come first."""
     control, xp = scorer.control, scorer.control.xp
 
-    def add(draw: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def add(draw: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         share = 1 / (1 + xp.exp(xp.minimum(-reversal_gains(scorer, dags[draw]), 50)))
-        return carry[0] + share, xp.maximum(carry[1], share)
+        (total, top, largest), counted = carry, share * (draw < typical)
+        return total + counted, xp.maximum(top, counted), xp.maximum(largest, share[0])
 
-    total, largest = control.fori_loop(len(dags), add, (xp.zeros((2, *dags.shape[1:])),) * 2)
-    return ReversalShares(total[0] / len(dags), *(total - largest) / len(dags))
+    zeros = xp.zeros((2, *dags.shape[1:]))
+    total, top, largest = control.fori_loop(len(dags), add, (zeros, zeros, zeros[0]))
+    return ReversalShares(largest, *(total - top) / typical)
 
 
 def reversal_gains(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Float[Any, "2 n n"]:
