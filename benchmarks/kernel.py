@@ -64,7 +64,7 @@ def speeds(sampler: BaseSampler, tables: WeightTables, thinning: int) -> Iterato
     space, workers = tables.space(queries=sampler._queries), Workers.of(None)
     sampler = sized(sampler, space.n, workers.device)
     chains, ladder = ParallelChains(sampler, workers), np.float32(first_ladder(sampler))
-    groups = chains.start(jax.random.key(0), space, tables.required)
+    groups = chains.start(jax.random.key(0), 0, space, tables.required)
     for first in itertools.count(0, CHUNK * thinning):
         start = time.perf_counter()
         schedule = Schedule(Filtered(sampler), space, ladder, np.int32(first), np.int32(thinning))

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._graphs.dag import ParentLists, Relation, ancestry, compacted
+from jaxdag._graphs.dag import ParentLists, Relation, ancestry, compacted, depths
 from jaxdag._support.archive import Record, check_shapes
 from jaxdag._support.compiling import on_device
 from jaxdag._support.runtime import namespace, parallel_map
@@ -23,8 +23,6 @@ RelationOf = Callable[[ParentLists], Relation]
 
 Places = Int[np.ndarray, " some"]
 """Positions in an array."""
-
-_ANCESTRIES = 16
 
 _BATCH_CELLS = 2**20
 """Relations are computed for as many DAGs at once as fill this many matrix cells."""
@@ -192,14 +190,20 @@ def compact(lists: Int[np.ndarray, "families _"]) -> Int[np.ndarray, "families w
 
 
 def ancestries(parents: Int[Any, "draws n _"]) -> Bool[Any, "draws n n"]:
-    """`ancestry` of many DAGs. On the host, batches of one shape let one compilation serve all."""
+    """`ancestry` of many DAGs. The host holds each node's ancestors as bits."""
     if namespace(parents) is jnp:
         return _map(ancestry, parents)
-    width = 8 * -(-int((parents >= 0).sum(axis=2).max(initial=1)) // 8)
-    lists = compacted(parents.reshape(-1, parents.shape[2]), width).reshape(*parents.shape[:2], -1)
-    batches = np.resize(lists, (-(-len(lists) // _ANCESTRIES), _ANCESTRIES, *lists.shape[1:]))
-    found = [on_device(_map, Partial(ancestry), batch) for batch in batches]
-    return np.concatenate(found)[: len(lists)]
+    (count, n, _), lists = (
+        parents.shape,
+        compacted(parents, int((parents >= 0).sum(2).max(initial=1))),
+    )
+    own = np.packbits(np.eye(n + 1, n, dtype=bool), axis=1)  # Padding reads the last, empty row.
+    rows, draws = np.tile(own, (count, 1, 1)), np.arange(count)
+    for nodes in depths(lists).argsort().T:
+        rows[draws, nodes] |= np.bitwise_or.reduce(
+            rows[draws[:, None], lists[draws, nodes]], axis=1
+        )
+    return np.unpackbits((rows ^ own)[:, :n], axis=2, count=n).view(bool).swapaxes(1, 2)
 
 
 def groups(labels: Int[np.ndarray, " m"]) -> list[Int[np.ndarray, " some"]]:

@@ -80,7 +80,7 @@ class FamilyWeights(eqx.Module):
         One compiled program then serves many tables.
         """
         n = len(self.core)
-        extra = max(rounded_up(n, 16), 8 * -(-n // 8)) - n
+        extra = padded_nodes(n) - n
         if (score := self.score.padded(n + extra)) is None:
             return self
         sizes, edges = (
@@ -150,6 +150,11 @@ class FamilyWeights(eqx.Module):
         outside = total((~self.core[:, node]).astype(jnp.int32))
         in_space = (outside <= self.extra_parents) | (sizes <= self.any_up_to)
         return xp.where(in_space & (total(required) == required.sum()), scores + prior, -jnp.inf)
+
+
+def padded_nodes(n: int) -> int:
+    """The number of nodes that programs are compiled for."""
+    return max(rounded_up(n, 16), 8 * -(-n // 8))
 
 
 def as_score(score: str | BaseScore, data: Dataset | None) -> BaseScore:

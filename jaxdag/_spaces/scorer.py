@@ -93,13 +93,8 @@ class TracedScorer(BulkScorer):
         return cls(model, width, low_bits=int(np.clip((entries // n).bit_length() - 2, 1, 7)))
 
     def lattices(self, nodes: JobNodes, bases: JobLists, free: JobLists) -> Float[Any, "jobs 2**k"]:
-        skipped = jnp.full(2 ** free.shape[1], -jnp.inf, float)
-        bases = bases if bases.shape[1] > free.shape[1] else bases[:, :0]
-
-        def score(job: tuple[Array, ...]) -> Array:
-            return lax.cond(job[0] >= 0, lambda: self.model.lattice(*job), lambda: skipped)
-
-        return map_jobs(score, (nodes, bases, free), len(skipped) * self.cost)
+        bases, sets = bases if bases.shape[1] > free.shape[1] else bases[:, :0], 2 ** free.shape[1]
+        return _map_live(self.model.lattice, (nodes, bases, free), sets, sets * self.cost)
 
     def extensions(self, nodes: JobNodes, bases: JobLists) -> Float[Any, "jobs n"]:
         """Most jobs are padding, so the loop ends after the last real one."""
@@ -110,8 +105,7 @@ class TracedScorer(BulkScorer):
 
             def score(batch: Array, weights: Array) -> Array:
                 jobs = lax.dynamic_slice_in_dim(order, batch * size, size)
-                rows = _extensions(self.model, nodes[jobs], bases[jobs])
-                return weights.at[jobs].set(jnp.where(nodes[jobs, None] < 0, -jnp.inf, rows))
+                return weights.at[jobs].set(_extensions(self.model, nodes[jobs], bases[jobs]))
 
             skipped = jnp.full((len(nodes), self.n), -jnp.inf, float)
             return TRACED.fori_loop(-(-(nodes >= 0).sum() // size), score, skipped)
@@ -280,8 +274,10 @@ class Scorer(BulkScorer):
         model, sets = self.compiled_model, weights.shape[1]
 
         def run_batch(start: int) -> None:
-            rows = live[np.minimum(np.arange(start, start + size), len(live) - 1)]
-            weights[rows] = on_device(batched, model, *(array[rows] for array in jobs))[:, :sets]
+            rows = live[start : start + size]
+            batch = [array[np.resize(rows, size)] for array in jobs]
+            batch[0][len(rows) :] = -1
+            weights[rows] = on_device(batched, model, *batch)[: len(rows), :sets]
 
         with float64(), running_on(current_device()):
             padded_sets = sets if batched is _lattices else len(model.required)
@@ -358,12 +354,24 @@ def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
 
 
 def _lattices(model: FamilyWeights, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs sets"]:
-    return map_jobs(lambda job: model.lattice(*job), jobs, cost=1)
+    return _map_live(model.lattice, jobs, 2 ** jobs[2].shape[1])
 
 
 def _extensions(model: FamilyWeights, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs n"]:
-    return map_jobs(lambda job: model.extensions(*job), jobs, cost=1)
+    return _map_live(model.extensions, jobs, len(model.required))
 
 
 def _toggles(model: FamilyWeights, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs n"]:
-    return map_jobs(lambda job: model.toggles(*job), jobs, cost=1)
+    return _map_live(model.toggles, jobs, len(model.required))
+
+
+def _map_live(
+    score: Callable[..., Array], jobs: tuple[Array, ...], sets: int, cost: int = 1
+) -> Float[Array, "jobs sets"]:
+    """A job whose node is -1 gets -inf, and takes a CPU no time."""
+    skipped = jnp.full(sets, -jnp.inf, float)
+
+    def one(job: tuple[Array, ...]) -> Array:
+        return lax.cond(job[0] >= 0, lambda: score(*job).astype(skipped.dtype), lambda: skipped)
+
+    return map_jobs(one, jobs, cost)

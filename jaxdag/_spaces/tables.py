@@ -1,5 +1,6 @@
 """The log weights of all subsets of each node's candidates, from which a `Space` is made."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -15,7 +16,7 @@ from jaxdag._spaces import lattice
 from jaxdag._spaces.codebook import Codebook, Codes
 from jaxdag._spaces.colouring import colouring, colouring_shape
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT, stored
-from jaxdag._spaces.scorer import MOST_CANDIDATES, BulkScorer, TracedScorer
+from jaxdag._spaces.scorer import MOST_CANDIDATES, SLOTS, BulkScorer, TracedScorer
 from jaxdag._spaces.space import Space, uses_of
 from jaxdag._support.compiling import compiled
 from jaxdag._support.control import control_of
@@ -66,6 +67,19 @@ class WeightTables(eqx.Module):
         codes = self.codebook.encode(dags)
         return namespace(codes).where(
             self.logs[self.starts + codes] > -np.inf, codes, self.required
+        )
+
+    def padded(self, n: int) -> "WeightTables":
+        """With further nodes that have no candidates, for a `space` of that size on the host."""
+        book, more = self.codebook, (0, n - len(self.starts))
+        shape = more, (0, max(min(SLOTS, n - 1) - book.bits.shape[1], 0))
+        book = Codebook(
+            np.pad(book.candidates, shape, constant_values=-1), np.pad(book.bits, shape)
+        )
+        # Their only set is one that has a weight. That adds a constant to every energy.
+        starts = np.pad(self.starts, more, constant_values=self.starts[0] + self.table(0).argmax())
+        return dataclasses.replace(
+            self, codebook=book, starts=starts, required=np.pad(self.required, more)
         )
 
     def space(self, queries: Queries = "sums", dtype: Any = None) -> Space:

@@ -17,16 +17,14 @@ from jaxdag._support.runtime import ACCELERATED, current_device, in_this_context
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
-"""LLVM's higher levels double the time to compile, and give no quicker code."""
+"""LLVM's higher levels double the time to compile, and give no quicker code. Each core already has
+a computation of its own, so threads within one only get in each other's way."""
 
 _JOINS_LOOPS = jax.__version_info__ >= (0, 11)
 """Whether XLA puts nested loops into one piece of machine code unasked."""
-
-if not _JOINS_LOOPS:
-    # XLA would hand each large sum to a library, which `as_one_kernel` cannot call.
-    _CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
-
 
 _MOST_SHAPES = 20
 """The programs for one shape of problem take about 35 MB if it is solved exactly."""

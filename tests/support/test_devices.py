@@ -74,7 +74,7 @@ def test_a_groups_draws_do_not_depend_on_its_batch(monkeypatch):
         monkeypatch.setattr("jaxdag._support.devices.threads", lambda _, count=count: count)
         chains = ParallelChains(sampler, Workers.of(None))
         chunks.append(
-            chains.advance(schedule, chains.start(jax.random.key(0), space, tables.required))
+            chains.advance(schedule, chains.start(jax.random.key(0), 0, space, tables.required))
         )
     np.testing.assert_equal(*chunks)
 

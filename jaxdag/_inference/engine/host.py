@@ -24,6 +24,7 @@ from jaxdag._inference.engine.widening_review import WideningReviewer, needs_blo
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.orders import Findings
 from jaxdag._inference.search.restarts import UNIFORMS, HostSearch
+from jaxdag._model.weights import padded_nodes
 from jaxdag._spaces import wide_tables
 from jaxdag._spaces.candidates import (
     Selection,
@@ -41,7 +42,7 @@ from jaxdag._support.clock import Clock
 from jaxdag._support.control import EAGER
 from jaxdag._support.devices import Workers
 from jaxdag._support.errors import InputError
-from jaxdag._support.keys import as_generator, subkey
+from jaxdag._support.keys import as_generator
 from jaxdag._support.progress import Progress
 from jaxdag._support.runtime import memory
 
@@ -87,7 +88,8 @@ class HostDriver(Driver):
         self._round: Any = None
         self._state: Any = None
         self._plan: RoundPlan | None = None
-        self._chains = ParallelChains(self.sampler, self.workers)
+        self._chains, n = ParallelChains(self.sampler, self.workers), self.scorer.n
+        self._nodes = padded_nodes(n) if self.sampler._takes_padding and n > FEW_NODES else n
 
     def run(self) -> Run:
         """Sample the posterior."""
@@ -105,7 +107,7 @@ class HostDriver(Driver):
                     "any_up_to needs. Leave out one of the three."
                 )
             wide_tables.check_wide_size(scorer)
-        self._compile_ahead(min(SLOTS, scorer.n - 1), selector.entries)
+        self._compile_ahead(min(SLOTS, self._nodes - 1), _padded_entries(selector.entries))
         self.progress("searching", 0)
         searcher = HostSearch.of(scorer, self._search_is_late)
         anneal = functools.partial(self._anneal, selector)
@@ -144,7 +146,7 @@ class HostDriver(Driver):
     def begin(self, number: Any, tables: WeightTables, outset: Outset) -> tuple[Round, RoundState]:
         self._number, self._tables = int(number), tables
         self.progress(f"warm-up, round {number}", 0)
-        round_, groups = self._started(subkey(self.key, number), tables, outset)
+        round_, groups = self._started(self._number, tables, outset)
         resumed, self._resumed = self._resumed, None
         if not resumed:
             return round_, round_.init(groups, outset)
@@ -178,12 +180,11 @@ class HostDriver(Driver):
         """A run that cannot be taken up again keeps half of its time for sampling."""
         return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
 
-    def _started(
-        self, key: PRNGKeyArray, tables: WeightTables, outset: Outset
-    ) -> tuple[Round, Groups]:
+    def _started(self, number: int, tables: WeightTables, outset: Outset) -> tuple[Round, Groups]:
         self.workers.check_same(tables.codebook.candidates, "their candidate parents")
-        space = tables.space(self.sampler._queries)
-        groups = self._chains.start(key, space, tables.start_from(outset.dags))
+        plain = type(tables) is WeightTables and self._nodes > self.scorer.n
+        space = (tables.padded(self._nodes) if plain else tables).space(self.sampler._queries)
+        groups = self._chains.start(self.key, number, space, tables.start_from(outset.dags))
         space = self.workers.share(space)
         shared = self.tolerance, self._chains.advance, self.length
         return Round(self.sampler, tables, space, *shared), groups
@@ -195,8 +196,7 @@ class HostDriver(Driver):
         self.progress("confirming the best mode", 0)
         plan = Reviewer(self.sampler, selector, search).plan_from(found)
         tables = self._tables_of(selector, plan.selection, self._reusable)
-        key = subkey(self.key, int(uniforms[0, 0] * 2**31) + 2**31)
-        round_, groups = self._started(key, tables, plan.outset)
+        round_, groups = self._started(int(uniforms[0, 0] * 2**31) + 2**31, tables, plan.outset)
         state = round_.step(round_.init(groups, plan.outset))
         while not round_.done(state) and self.may_refine(round_):
             state = round_.step(state)
@@ -208,12 +208,12 @@ class HostDriver(Driver):
     ) -> WeightTables:
         codebook = codebook_of(self.scorer, selection.inside, selection.bundled)
         # The array never shrinks, since each size needs a compilation.
-        entries = int(selector.budget(table_entries(self.scorer, codebook.widths)))
+        entries = _padded_entries(selector.budget(table_entries(self.scorer, codebook.widths)))
         entries = max(entries, len(previous.logs) if previous else 0)
         return build_tables(self.scorer, codebook, entries, previous)
 
     def _compile_ahead(self, slots: int, entries: int) -> None:
-        space = outline(self.scorer.n, slots, entries, self.sampler._queries)
+        space = outline(self._nodes, slots, entries, self.sampler._queries)
         self._chains.compile_ahead(self.key, space)
 
     def _search_is_late(self, seconds: float) -> bool:
@@ -249,3 +249,8 @@ class HostDriver(Driver):
             "round": round_record(self._state),
             "best_scores": self._tables.maxima,
         }
+
+
+def _padded_entries(entries: float) -> int:
+    """The next power of two, so that similar tables share their programs."""
+    return 1 << (int(entries) - 1).bit_length()

@@ -13,6 +13,7 @@ docs/sampler.md proves that at beta = 1 the DAGs follow the posterior exactly.
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +60,8 @@ class Levels(BaseSampler):
         ladder: "adaptive" spaces the temperatures during warm-up. "linear" is Gadget's fixed
             ladder, on which chain k of M has beta = k / M.
     """
+
+    _takes_padding: ClassVar[bool] = True
 
     def _is_plain(self, space: Space) -> bool:
         return space.is_simple

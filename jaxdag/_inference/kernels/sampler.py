@@ -53,6 +53,9 @@ class BaseSampler(eqx.Module):
 
     _queries: ClassVar[Queries] = "sums"
 
+    _takes_padding: ClassVar[bool] = False
+    """Whether its position is a rank for each node, of which a node with no edges may have any."""
+
     def __check_init__(self) -> None:
         if self.groups is not None:
             check_count("groups", self.groups, least=4)
