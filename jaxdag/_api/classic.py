@@ -32,6 +32,9 @@ def pc(
         test: "fisher-z", "g-squared", or "auto", which takes the first if a column is continuous.
         max_given: The largest conditioning set.
         weights: As in `fit`.
+
+    Returns:
+        Its `[parent, child]` matrix.
     """
     dataset = as_dataset(as_table(data), weights)
     n = len(dataset.names)
@@ -42,7 +45,11 @@ def pc(
 def markov_blankets(
     data: Table, *, alpha: float = 0.05, test: str = "auto", weights: ArrayLike | None = None
 ) -> Bool[Array, "n n"]:
-    """Each variable's Markov blanket by IAMB, `[member, variable]`. Arguments are as in `pc`."""
+    """Each variable's Markov blanket by IAMB, `[member, variable]`. Arguments are as in `pc`.
+
+    Returns:
+        A boolean matrix.
+    """
     dataset = as_dataset(as_table(data), weights)
     return to_device(iamb(as_test(test, dataset), len(dataset.names), _critical(alpha)))
 
@@ -59,6 +66,9 @@ def ges(
 
     Arguments are as in `fit`. The score should treat equivalent DAGs alike, and the prior must.
     With few rows BIC gives far too many edges: raise its `penalty`, or give `max_parents`.
+
+    Returns:
+        Its `[parent, child]` matrix.
     """
     scorer = prepare(as_table(data), score, prior, weights, max_parents=max_parents).scorer
     edge_weights = np.asarray(scorer.model.edge_weights)

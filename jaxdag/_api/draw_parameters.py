@@ -44,6 +44,9 @@ def draw_parameters(
             which the draws are spread evenly.
         data: Without data the draws are from the prior, which must be BGe's or a DAG-Wishart.
         count: How many draws to make.
+
+    Returns:
+        The draws, which also answer questions about effects.
     """
     check_count("count", count, least=1)
     dataset = None if data is None else as_dataset(data, weights, interventions)

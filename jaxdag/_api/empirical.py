@@ -98,6 +98,9 @@ def empirical_bayes(
         fixed: The names of hyperparameters that stay as they are.
         method: "exact", "draws", or "auto", which takes the first where that is quick.
 
+    Returns:
+        The fitted score and prior, to pass to `fit`, and their evidence.
+
     Warns:
         ConvergenceWarning: If they have not settled.
     """

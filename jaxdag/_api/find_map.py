@@ -56,12 +56,20 @@ def find_map(
             `pc`. Unlike `space` they do not limit the later rounds.
         max_seconds: When the order search stops.
 
+    Returns:
+        The DAG, its log score, and whether it is proved to be the best.
+
     Raises:
         InputError: If the data or a setting cannot be used.
 
     Warns:
         DataWarning: If rows or columns are left out, or the data ill suit the score.
         ConvergenceWarning: If time ran out first, or Ctrl-C ended the search.
+
+    Examples:
+        >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+        >>> jaxdag.find_map(data).optimal
+        True
     """
     check_choice("method", method, METHODS)
     check_positive("max_seconds", max_seconds, finite=False)

@@ -9,7 +9,7 @@ from jaxdag._api.single import posterior_of
 from jaxdag._data.interventions import Interventions
 from jaxdag._graphs.draws import Draws
 from jaxdag._inference.engine.chains import lighter, sized
-from jaxdag._inference.exact.families import is_quick
+from jaxdag._inference.exact.families import check_exact_time, exact_seconds, is_quick
 from jaxdag._inference.kernels.levels import Levels
 from jaxdag._inference.kernels.order import Order
 from jaxdag._inference.kernels.partition import Partition
@@ -41,9 +41,14 @@ SAMPLERS: dict[str, BaseSampler] = {
 }
 METHODS = ("auto", "exact", *SAMPLERS)
 
+_USUAL_SECONDS = 600.0
+
 _QUICK_NODES, _QUICK_RESAMPLED_NODES = 17, 14
 """Up to this many variables, exact inference is done sooner than sampling. Resamples need fewer
 draws each, and share one compilation."""
+
+_QUICK_SECONDS = 8
+"""Sampling would overrun any limit by about so much."""
 
 
 def fit(
@@ -65,7 +70,7 @@ def fit(
     start: GraphLike | None = None,
     sweeps: int | None = None,
     tolerance: float = 0.01,
-    max_seconds: float = 600.0,
+    max_seconds: float = _USUAL_SECONDS,
     checkpoint: PathLike | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -107,12 +112,16 @@ def fit(
         tolerance: The largest Monte Carlo standard error of any edge's probability.
         max_seconds: When a sampler stops and returns what there is. It is checked between chunks
             of sweeps, so compiling, scoring and a first few chunks can overrun it. It also bounds
-            how large the tables may grow.
+            how large the tables may grow. "exact" cannot stop early, so it refuses to start if it
+            would overrun any limit but the default.
         checkpoint: A file that keeps the state of the run. The same call then goes on from there,
             to the draws of an unbroken run. With a lower `tolerance` it extends a finished one.
         devices: JAX devices or a `Mesh`, over which the groups of chains are spread. If they span
             processes, each must make the same call. By default JAX's default device.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        The posterior. Look at its `diagnostics.converged`, or print it, before you use it.
 
     Raises:
         InputError: If the data or a setting cannot be used.
@@ -122,6 +131,14 @@ def fit(
         ConvergenceWarning: If time ran out first, or Ctrl-C ended the run.
         CheckpointWarning: If the checkpoint could not be brought up to date.
         CandidateWarning: If an edge that matters did not fit among the candidate parents.
+
+    Examples:
+        >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+        >>> post = jaxdag.fit(data, tiers=[["x0"], ["x1", "x2", "x3", "x4"]])
+        >>> post.diagnostics.converged
+        True
+        >>> post.edge_probabilities().shape
+        (5, 5)
     """
     call = call_text(fit, locals())
     check_positive("tolerance", tolerance)
@@ -150,7 +167,10 @@ def fit(
     chain = _chain_settings(problem, start, sweeps, method, resamples)
     if method == "auto":
         quick = is_quick(problem.scorer, _QUICK_RESAMPLED_NODES if resamples else _QUICK_NODES)
+        quick = quick and exact_seconds(problem.scorer) < max(max_seconds, _QUICK_SECONDS)
         method = "exact" if quick and not chain else "levels"
+    elif method == "exact" and max_seconds != _USUAL_SECONDS:
+        check_exact_time(problem.scorer, max_seconds)
     sampler = method if isinstance(method, BaseSampler) else SAMPLERS.get(method)
     if sampler and resamples and isinstance(method, str):
         sampler = lighter(sampler)

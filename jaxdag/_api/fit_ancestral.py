@@ -73,6 +73,14 @@ def fit_ancestral(
             score of `fit`. "drop" leaves such rows out.
         bootstrap: On how many random halves of the rows to search again, for confidence.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        The graph, with the confidence of its edges if there are resamples.
+
+    Examples:
+        >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+        >>> jaxdag.fit_ancestral(data).is_ancestral()
+        True
     """
     call = call_text(fit_ancestral, locals())
     check_choice("method", method, METHODS)

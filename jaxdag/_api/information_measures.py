@@ -31,6 +31,11 @@ def ancestral_score(
         graph: A `MixedGraph`, or anything that makes one.
         correction: "none", "bic", "nml", or "auto": "nml" for categories, and else "bic".
         model: As in `fit_ancestral`, like `bins` and `weights`.
+        bins: As in `fit_ancestral`.
+        weights: As in `fit`.
+
+    Returns:
+        The score, in nats.
     """
     check_choice("correction", correction, ["auto", *likelihood.CORRECTIONS])
     dataset = as_dataset(data, weights)
@@ -61,6 +66,13 @@ def multivariate_information(
     For one it is the entropy, and for two the mutual information. For more it can be negative,
     which for three is the sign of a collider. The keywords are those of `fit_ancestral`, and
     apply to the named columns alone.
+
+    Args:
+        variables: Their names.
+        given: The names of the variables that are held fixed.
+
+    Returns:
+        The information of one row.
     """
     table = with_mask(data, None)[0]
     nodes = indices_of(variables, names := as_names(table.data), "variables")
@@ -77,7 +89,15 @@ def multivariate_information(
 
 
 def nml_complexity(rows: int, levels: int) -> float:
-    """The log of the sum of the largest likelihoods of all samples of one categorical variable."""
+    """The log of the sum of the largest likelihoods of all samples of one categorical variable.
+
+    Args:
+        rows: The size of a sample.
+        levels: The variable's number of levels.
+
+    Returns:
+        The complexity, in nats.
+    """
     check_count("rows", rows, least=0)
     check_count("levels", levels, least=1)
     return float(log_regrets([levels], np.array([rows], float))[0, 0])

@@ -19,8 +19,21 @@ _KINDS = {
 def load(path: PathLike) -> Any:
     """The `Posterior`, `SearchResult` or `AncestralResult` that `save` wrote. No code is run.
 
+    Args:
+        path: The file.
+
+    Returns:
+        A result that answers all that the saved one did.
+
     Raises:
         InputError: If the file is damaged, of a newer format, or not a saved result.
+
+    Examples:
+        >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+        >>> post = jaxdag.fit(data)
+        >>> post.save("post.jaxdag")
+        >>> jaxdag.load("post.jaxdag").names == post.names
+        True
     """
     warn_of_installation()
     cure = "Give a file that a result's save() wrote. A checkpoint goes to fit(checkpoint=...)."

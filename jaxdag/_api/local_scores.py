@@ -39,6 +39,13 @@ def local_score(
     """The log marginal likelihood of one variable given its parents, with no structure prior.
 
     The other arguments are as in `fit`.
+
+    Args:
+        node: The variable's name.
+        parents: The names of its parents.
+
+    Returns:
+        The score, in nats.
     """
     dataset = as_dataset(data, weights, interventions)
     child = index_of(node, dataset.names, "node")
@@ -70,6 +77,8 @@ def write_jkl(
     The other arguments are as in `fit`, but by default the scores include no prior.
 
     Args:
+        path: The file.
+        max_parents: The size of the largest sets.
         numbered: Whether to call the variables 0, 1, ..., as some programs need.
     """
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers, "space": space}

@@ -55,11 +55,17 @@ def select_candidates(
 ) -> Bool[Array, "n n"]:
     """Choose k candidate parents for each variable, `[parent, child]`, or all if there are fewer.
 
+    The other arguments are as in `fit`.
+
     Args:
+        k: How many each variable gets, at most 20. Required parents count among them.
         method: "greedy", "back-and-forth" or "top", from the scores; "optimal", from the exact
             posterior; or "pc", "mb" or "ges", from a search on 20 resamples of the rows.
 
     The other arguments are as in `fit`.
+
+    Returns:
+        A boolean matrix, which `SearchSpace` takes.
     """
     check_choice("method", method, METHODS)
     check_count("k", k, least=1)
@@ -112,8 +118,14 @@ def coverage(
 ) -> Coverage:
     """The exact posterior probability that the parents are among the candidates.
 
-    `candidates` is a `SearchSpace` or its first argument. The others are as in `fit`. The limit on
+    The other arguments are as in `fit`. The limit on
     variables is that of `fit(method="exact")`.
+
+    Args:
+        candidates: A `SearchSpace`, or its first argument.
+
+    Returns:
+        That probability for all variables together, and for each.
     """
     knowledge = {"forbidden": forbidden, "required": required, "tiers": tiers}
     scorer = prepare(

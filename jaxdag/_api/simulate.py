@@ -61,6 +61,9 @@ def simulate_gaussian(
         coefficients: The range from which each edge's size is drawn uniformly.
         signed: Whether half the edges are negative, at random.
         variances: The range from which each noise variance is drawn uniformly.
+
+    Returns:
+        The rows, and the coefficients and variances that made them.
     """
     edges, rng = as_dag(dag, "dag"), as_generator(key, "gaussian")
     check_count("rows", rows, least=1)
@@ -83,6 +86,9 @@ def simulate_categorical(
         levels: How many levels each variable has: one number, or one a variable.
         concentration: Each distribution of a variable given its parents is drawn from a Dirichlet
             with this parameter on every level. Smaller values give stronger edges.
+
+    Returns:
+        The rows, and the probability tables that made them.
     """
     edges, rng = as_dag(dag, "dag"), as_generator(key, "categorical")
     check_count("rows", rows, least=1)

@@ -76,8 +76,6 @@ def study(
 ) -> pd.DataFrame:
     """Fit many data sets of one shape, and compare each with its true DAG. The rest is as in `fit`.
 
-    The table has a row for each case: its place, the fields of `Comparison`, and its diagnostics.
-
     Args:
         cases: Pairs of data and a true DAG, or `None`. A generator keeps only a batch in memory.
         interventions: As in `fit`, and the same for every case.
@@ -87,6 +85,9 @@ def study(
         method: A sampler object, or a name, which stands for 8 groups of 4 temperatures.
         max_sweeps: When a case's chains stop regardless.
         checkpoint: A file that keeps the rows. The same call then fits only the cases after them.
+
+    Returns:
+        A row for each case: its place, the fields of `Comparison`, and its diagnostics.
 
     Warns:
         ConvergenceWarning: If some cases have not converged.

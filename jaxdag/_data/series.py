@@ -66,8 +66,16 @@ def lagged(
         shared: Whether the first slice of each series has the same edges within it as later ones,
             with parameters of its own. It is then evidence for those edges too.
 
+    Returns:
+        The transitions, which `fit` and `find_map` take in place of a table.
+
     Warns:
         DataWarning: If `time` has gaps. No transition spans one.
+
+    Examples:
+        >>> series = {"x": [0.3, 1.2, 0.8, 1.9, 1.1], "y": [2.5, 0.4, 1.6, 0.2, 2.2]}
+        >>> jaxdag.lagged(series).data.columns.tolist()
+        ['x[t-1]', 'y[t-1]', 'x', 'y']
     """
     check_count("lags", lags, least=1)
     read = as_table(data)

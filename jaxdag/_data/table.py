@@ -129,8 +129,16 @@ def read_table(
         skip_footer: How many come after it, less any empty ones at the very end.
         sheet: A workbook's sheet or an R workspace's table, by name or by its place from 0.
 
+    Returns:
+        The table. Print it to see how each column is read and modelled.
+
     Raises:
         InputError: If it is no table, or can be read in two ways.
+
+    Examples:
+        >>> columns = {"dose": [1.5, 2.5, 0.5, 3.5], "grade": [1, 3, 2, 3]}
+        >>> jaxdag.read_table(columns, ordinal="grade").columns()["kind"].tolist()
+        ['continuous', 'ordinal']
     """
     call = call_text(read_table, locals())
     gaps = set(MISSING).union(map(str, as_list(missing))) - set(map(str, as_list(not_missing)))
@@ -204,6 +212,9 @@ def read_covariance(
         sample_size: The number of rows behind it, unless a file's first line gives that.
         means: The variables' means, in order or by name. By default 0. The default score uses them
             only for intercepts and predictions.
+
+    Returns:
+        The matrix, in a form that `fit` takes.
     """
     options = Options(encoding, separator, decimal, header, skip_rows, skip_footer, sheet)
     _check(options)

@@ -27,6 +27,12 @@ def read_knowledge(path: PathLike) -> dict[str, Any]:
 
     TOML and JSON can give `tiers`, `forbidden`, `required`, `max_parents` and `interventions`.
     A file that starts with `/knowledge` is in Tetrad's format.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The keywords and their values.
     """
     text = read_text(Path(path))
     lines = [line.strip() for line in text.splitlines()]

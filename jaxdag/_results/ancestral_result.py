@@ -127,7 +127,11 @@ class AncestralResult(MixedGraph):
         ancestral_page(self, title).write(path)
 
     def save(self, path: PathLike) -> None:
-        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        """Write all of it to a file that `jaxdag.load` opens.
+
+        Args:
+            path: The file. Any file that is there is replaced.
+        """
         record = {name: getattr(self, name) for name in _STORED}
         evidence = self._evidence and self._evidence._asdict()
         private = {"marks": self._marks, "resamples": self._resamples, "evidence": evidence}

@@ -35,6 +35,9 @@ def random_dag(
         key: A seed or a JAX random key.
         degree: A variable's expected number of neighbours. From `n - 1` on the DAG is complete.
         max_parents: A variable with more parents keeps this many of them, at random.
+
+    Returns:
+        Its boolean matrix.
     """
     check_count("n", n, least=1)
     check_positive("degree", degree)
@@ -46,7 +49,15 @@ def random_dag(
 
 
 def uniform_dag(n: int, *, key: Key = 0) -> Bool[Array, "n n"]:
-    """A DAG drawn uniformly from all on n variables (Kuipers and Moffa, 2015). Most are dense."""
+    """A DAG drawn uniformly from all on n variables (Kuipers and Moffa, 2015). Most are dense.
+
+    Args:
+        n: The number of variables.
+        key: A seed or a JAX random key.
+
+    Returns:
+        Its `[parent, child]` matrix.
+    """
     check_count("n", n, least=1)
     rng, sizes = as_generator(key, "dag"), np.arange(1, _MOST_ROOTS + 1)
     counts = np.full((n + 1, _MOST_ROOTS), -np.inf)  # Log counts of DAGs by nodes and roots.
@@ -80,6 +91,9 @@ def cpdag(dag: GraphLike, *, targets: Iterable[Names] | None = None) -> Bool[Arr
         targets: For each experiment, the variable or the variables that it sets. The class then
             holds only the DAGs that those experiments cannot tell apart. Variables with no names
             are `x0`, `x1`, ...
+
+    Returns:
+        Its `[parent, child]` matrix.
     """
     edges = as_dag(dag, "dag")
     regimes = as_regimes(targets, names_or_numbers(dag, len(edges)))
@@ -94,6 +108,9 @@ def total_effects(coefficients: GraphLike, *, joint: Names = ()) -> Float[np.nda
             is BCDAG's `L`, the identity less the coefficients. No effect depends on its `D`.
         joint: Variables that are set together, so that none responds to another. Those of a
             matrix with no names are `x0`, `x1`, ...
+
+    Returns:
+        The matrix of effects.
     """
     slopes = as_square(coefficients, "coefficients").copy()
     identity, names = np.eye(len(slopes)), names_or_numbers(coefficients, len(slopes))

@@ -71,6 +71,15 @@ def compare(
             compares directed edges, such as `edge_probabilities()`. "skeleton" ignores directions.
         threshold: An edge is found if its probability is above this.
         targets: The experiments that narrow the classes, as in `cpdag`. A posterior has its own.
+
+    Returns:
+        The structural Hamming distance, the rates of true and false edges, and the areas under the
+        curves.
+
+    Examples:
+        >>> truth = jaxdag.random_dag(5)
+        >>> jaxdag.compare(truth, truth).shd
+        0
     """
     _, scores, true = aligned_with_truth(estimate, truth, by, threshold, targets)
     counted = ~np.eye(len(true), dtype=bool)

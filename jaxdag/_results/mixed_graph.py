@@ -67,7 +67,15 @@ class MixedGraph(Reported, Exportable):
 
     @staticmethod
     def from_dag(dag: GraphLike, hidden: Names = ()) -> "MixedGraph":
-        """The maximal ancestral graph (MAG) of a DAG's variables, other than the `hidden` ones."""
+        """The maximal ancestral graph (MAG) of a DAG's variables, other than the `hidden` ones.
+
+        Args:
+            dag: A `[parent, child]` matrix or DataFrame, or the result of `find_map`.
+            hidden: The names of the variables to leave out.
+
+        Returns:
+            The graph of the others.
+        """
         whole = MixedGraph(as_dag(dag, "dag"), names_of(dag))
         if not (observed := ~whole._nodes(hidden, "hidden")).any():
             raise InputError("Every variable is hidden. Leave at least one out of hidden.")
@@ -103,11 +111,27 @@ class MixedGraph(Reported, Exportable):
         return self._with(np.where(self._guessed, CIRCLE, pag(self._mag)))
 
     def markov_equivalent(self, other: "MixedLike") -> bool:
-        """Whether another graph has the same m-separations."""
+        """Whether another graph has the same m-separations.
+
+        Args:
+            other: A mixed graph of the same variables, or anything that `MixedGraph` takes.
+
+        Returns:
+            True if no independence tells the two apart.
+        """
         return np.array_equal(pag(self._mag), pag(self._with(self._beside(other, "other"))._mag))
 
     def m_separated(self, first: Names, second: Names, given: Names = ()) -> bool:
-        """Whether the graph makes two variables, or two sets, independent given others."""
+        """Whether the graph makes two variables, or two sets, independent given others.
+
+        Args:
+            first: A name, or several.
+            second: The same.
+            given: The names of the variables that are held fixed.
+
+        Returns:
+            True if every path between the two is blocked.
+        """
         roles = {"first": first, "second": second, "given": given}
         sets = [self._nodes(nodes, role) for role, nodes in roles.items()]
         if shared := [repr(self.names[v]) for v in np.flatnonzero(np.sum(sets, axis=0) > 1)]:
@@ -116,7 +140,14 @@ class MixedGraph(Reported, Exportable):
         return not (mixed.connected(marks, sets[0], sets[2]) & sets[1]).any()
 
     def ac_connected_subsets(self, max_subsets: int = 100_000) -> list[tuple[str, ...]]:
-        """The sets that enter the likelihood, smallest first. Too many are refused at once."""
+        """The sets that enter the likelihood, smallest first. Too many are refused at once.
+
+        Args:
+            max_subsets: How many there may be.
+
+        Returns:
+            Each set, as a tuple of names.
+        """
         check_count("max_subsets", max_subsets, least=1)
         subsets: list[tuple[int, ...]] = []
         for head, tail in heads(self._completed):
@@ -130,7 +161,14 @@ class MixedGraph(Reported, Exportable):
         return [tuple(self.names[v] for v in subset) for subset in subsets]
 
     def precision_recall(self, truth: "MixedLike") -> PrecisionRecall:
-        """Compare with the true PAG, as Lagrange and Isambert do. `o->` counts as `-->`."""
+        """Compare with the true PAG, as Lagrange and Isambert do. `o->` counts as `-->`.
+
+        Args:
+            truth: The true PAG.
+
+        Returns:
+            The counts of right, predicted and missed edges, and their ratios.
+        """
         true = self._beside(truth, "truth")
         learnt, linked = self._marks != NONE, true != NONE
         masks = self._right(true), learnt, linked & ~learnt
@@ -145,7 +183,14 @@ class MixedGraph(Reported, Exportable):
         )
 
     def summary(self, max_edges: int | None = 20) -> str:
-        """The first edges as text, or with `None` all of them; also what `print` shows."""
+        """The first edges as text, or with `None` all of them; also what `print` shows.
+
+        Args:
+            max_edges: How many edges to list.
+
+        Returns:
+            The text.
+        """
         return self._report(max_edges).text()
 
     def _report(self, max_edges: int | None = 20) -> Report:

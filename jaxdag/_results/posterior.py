@@ -114,7 +114,14 @@ class Posterior(CausalQuestions, Reported, Exportable):
         return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
     def parent_sets(self, node: Hashable) -> pd.DataFrame:
-        """A variable's parent sets, likeliest first: `parents`, a tuple, and `probability`."""
+        """A variable's parent sets, likeliest first: `parents`, a tuple, and `probability`.
+
+        Args:
+            node: The variable's name.
+
+        Returns:
+            A row for each set.
+        """
         child, nodes = index_of(node, self.names, "node"), np.arange(len(self.names))
         if self._exact:
             sets, probabilities = self._exact.parent_sets[child]
@@ -144,11 +151,25 @@ class Posterior(CausalQuestions, Reported, Exportable):
         return to_device(self._edges > 0.5)
 
     def dags(self, count: int = 1000) -> Bool[Array, "count n n"]:
-        """Up to `count` evenly spaced draws, as `[draw, parent, child]`."""
+        """Up to `count` evenly spaced draws, as `[draw, parent, child]`.
+
+        Args:
+            count: How many are wanted. There are `num_draws` in all.
+
+        Returns:
+            A boolean matrix for each draw.
+        """
         return to_device(self._draws[self._spaced(count)].matrices(adjacency))
 
     def log_scores(self, count: int = 1000) -> Float[np.ndarray, " count"]:
-        """The log scores of `dags(count)`, in float64."""
+        """The log scores of `dags(count)`, in float64.
+
+        Args:
+            count: As in `dags`.
+
+        Returns:
+            Each DAG's log marginal likelihood plus its unnormalised log prior.
+        """
         return self._log_scores[self._spaced(count)]
 
     def traces(self) -> Traces:
@@ -173,6 +194,15 @@ class Posterior(CausalQuestions, Reported, Exportable):
             weights: As in `fit`.
             interventions: As in `fit`.
             key: A seed or a JAX random key.
+
+        Returns:
+            The misfits, largest first, each with its cure.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> post.check(data).table().empty
+            True
         """
         pooled, rng = self._pooled(), as_generator(key, "check")
         values, was_set, index = pooled.first.encoding.rows(data, interventions)
@@ -213,7 +243,11 @@ class Posterior(CausalQuestions, Reported, Exportable):
         posterior_page(self, title, check, effects).write(target)
 
     def save(self, path: PathLike) -> None:
-        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        """Write all of it to a file that `jaxdag.load` opens.
+
+        Args:
+            path: The file. Any file that is there is replaced.
+        """
         record = {
             "settings": self.settings,
             "diagnostics": vars(self.diagnostics),

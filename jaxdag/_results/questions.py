@@ -40,7 +40,15 @@ class CausalQuestions:
     _model: FittedModel
 
     def parameters(self, count: int = 1000, *, key: Key = 0) -> Parameters:
-        """`count` evenly spaced DAGs, each with one draw of its parameters."""
+        """`count` evenly spaced DAGs, each with one draw of its parameters.
+
+        Args:
+            count: How many draws to make.
+            key: A seed or a JAX random key.
+
+        Returns:
+            The draws.
+        """
         return self._parameters(count, key)
 
     def effects(
@@ -68,6 +76,15 @@ class CausalQuestions:
                 each DAG. That does not rest on any other edge being absent.
             count: How many draws to make.
             key: A seed or a JAX random key.
+
+        Returns:
+            The draws and summaries of each pair of a cause and an outcome.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> post.effects(outcomes="x0").table().columns[:3].tolist()
+            ['cause', 'outcome', 'mean']
         """
         return self._parameters(count, key).effects(
             causes, outcomes, joint=joint, adjusted=adjusted
@@ -90,6 +107,15 @@ class CausalQuestions:
             versus: Another setting. The result is then the first less the second, draw by draw.
             count: How many draws to make.
             key: A seed or a JAX random key.
+
+        Returns:
+            The draws and summaries of each outcome.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> change = post.do({"x0": 1}, "x1", versus={"x0": 0})
+            >>> lower, upper = change.interval(0.9)
         """
         return self._parameters(count, key).do(values, outcomes, versus=versus)
 
@@ -113,6 +139,15 @@ class CausalQuestions:
             doses: Its values. By default all its levels, or 25 about the middle of the data.
             count: How many draws to make. Each is a whole curve.
             key: A seed or a JAX random key.
+
+        Returns:
+            The draws and summaries of each dose and outcome.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> post.dose_response("x0", "x1", doses=[-1, 0, 1]).mean().shape
+            (3, 1)
         """
         return self._parameters(count, key)._dose_response(cause, outcomes, doses)
 
@@ -135,9 +170,18 @@ class CausalQuestions:
             count: How many draws to make.
             key: A seed or a JAX random key.
 
+        Returns:
+            The draws and summaries of each outcome.
+
         Warns:
             DataWarning: If the evidence is very unlikely. If too few simulated rows agree with it,
                 the answer is NaN.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> post.query("x0", given={"x1": 0.5}).outcomes
+            ('x0',)
         """
         return self._parameters(count, key).query(outcomes, given=given, do=do)
 
@@ -162,6 +206,9 @@ class CausalQuestions:
             count: How many draws to make. Each has a value for every row, so the mean of a level
                 is its probability.
             key: A seed or a JAX random key.
+
+        Returns:
+            The draws and summaries of each row and outcome.
         """
         return self._parameters(count, key)._counterfactual(rows, do, outcomes)
 
@@ -187,6 +234,15 @@ class CausalQuestions:
             level: The probability of the intervals.
             count: How many draws to make.
             key: A seed or a JAX random key.
+
+        Returns:
+            A row for each new row, under the same index.
+
+        Examples:
+            >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+            >>> post = jaxdag.fit(data)
+            >>> post.predict_column(data[:2], "x1").columns.tolist()
+            ['mean', 'lower', 'upper']
         """
         shares, pooled = tails(level), self._spread(count)
         encoding = pooled.first.encoding
@@ -222,6 +278,9 @@ class CausalQuestions:
             interventions: As in `fit`.
             count: How many copies to make.
             key: A seed or a JAX random key.
+
+        Returns:
+            The copies.
         """
         pooled = self._spread(count)
         encoding, rng = pooled.first.encoding, as_generator(key, "gaps")
@@ -238,6 +297,9 @@ class CausalQuestions:
             rows: How many. By default as many as `do` has, or else 1,000.
             do: Variables to set, each to one value or to one for each row.
             key: A seed or a JAX random key.
+
+        Returns:
+            The rows, with a column for each variable.
         """
         encoding = (pooled := self._pooled()).first.encoding
         fixed = encoding.setting({} if do is None else do, "do")
@@ -262,6 +324,14 @@ class CausalQuestions:
         It is averaged over `dags(count)`, and is conditional on the variables that were set.
         `data` and `interventions` are as in `fit`, and other columns are ignored. A row's gaps
         are summed out, by simulation.
+
+        Args:
+            data: The new rows.
+            interventions: Which of their values were set.
+            count: How many DAGs to average over.
+
+        Returns:
+            One number for each row.
         """
         check_count("count", count, least=1)
         pooled = self._pooled()

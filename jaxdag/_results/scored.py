@@ -97,7 +97,11 @@ class SearchResult(ScoredDAG):
     settings: Record
 
     def save(self, path: PathLike) -> None:
-        """Write all of it to a file that `jaxdag.load` opens. Any file at `path` is replaced."""
+        """Write all of it to a file that `jaxdag.load` opens.
+
+        Args:
+            path: The file. Any file that is there is replaced.
+        """
         rounds = [round_._record() for round_ in self.rounds]
         write_archive(path, "search", self._record() | {"rounds": rounds})
 

@@ -23,7 +23,14 @@ class Traces:
         self.log_scores: Float[np.ndarray, "chains draws"] = _log_scores.reshape(_chains, -1).copy()
 
     def running_edge_probabilities(self, points: int = 50) -> Float[np.ndarray, "points n n"]:
-        """The estimate from all chains so far, at up to `points` evenly spaced times."""
+        """The estimate from all chains so far, at up to `points` evenly spaced times.
+
+        Args:
+            points: How many times are wanted.
+
+        Returns:
+            A `[parent, child]` matrix for each time.
+        """
         check_count("points", points, least=1)
         places = np.arange(self.sizes.size).reshape(self.sizes.shape)
         parts = np.array_split(places, min(points, len(places.T)), axis=1)

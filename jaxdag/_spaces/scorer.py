@@ -36,6 +36,9 @@ MOST_CANDIDATES = 20
 SLOTS = 32
 """Lists of candidates have room for this many. On the host they grow if they must."""
 
+SECONDS_PER_COST = 1.5e-8
+"""About what a unit of `LocalScore.cost` takes on two cores."""
+
 _LATTICE_COST = 2**15
 
 Family = tuple[int, tuple[int, ...]]

@@ -13,7 +13,14 @@ _POINTS, _FOLLOWED, _NAMED = 300, 100, 5
 
 @plain_text()
 def convergence(posterior: Posterior) -> Figure:
-    """Each chain's log scores and sizes, the running edge probabilities, and their agreement."""
+    """Each chain's log scores and sizes, the running edge probabilities, and their agreement.
+
+    Args:
+        posterior: The result of `fit`.
+
+    Returns:
+        The figure.
+    """
     check_kind(posterior, Posterior, "the result of fit")
     figure, diagnostics, traces = new_figure(11, 7.5), posterior.diagnostics, posterior.traces()
     (scores, sizes), (running, agreement) = figure.subplots(2, 2, height_ratios=[2, 3])

@@ -37,6 +37,9 @@ def dose_response(curves: Outcomes, *, level: float = 0.9, most: int = 12) -> Fi
         curves: The result of `dose_response`.
         level: The probability of the band, at each dose.
         most: How many outcomes to show.
+
+    Returns:
+        The figure.
     """
     check_kind(curves, Outcomes, "the result of post.dose_response()")
     check_count("most", most, least=1)
@@ -72,6 +75,9 @@ def check(result: ModelCheck, *, most: int = 9) -> Figure:
     Args:
         result: The result of `Posterior.check`.
         most: How many to show.
+
+    Returns:
+        The figure.
     """
     check_kind(result, ModelCheck, "the result of post.check(data)")
     check_count("most", most, least=1)

@@ -37,6 +37,9 @@ def effects(estimates: Effects | Outcomes, *, level: float = 0.9, most: int = 12
         estimates: The result of `effects` or of `do`.
         level: The probability of the interval.
         most: How many to show, from the top of `estimates.table()`.
+
+    Returns:
+        The figure.
     """
     check_kind(estimates, Effects | Outcomes, "the result of post.effects() or post.do()")
     check_count("most", most, least=1)

@@ -50,6 +50,14 @@ def graph(
             For an ancestral graph it is the share of its resamples, and by default all are drawn.
         around: A name or several. Only those variables and their neighbours are drawn.
         ax: Axes to draw in. By default the figure is as large as the graph needs.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5, degree=2), 300).data
+        >>> post = jaxdag.fit(data)
+        >>> jaxdag.plot.graph(post, around="x0").savefig("graph.pdf")
     """
     shown = result if isinstance(result, Exportable) else MixedGraph(result)
     shown = shown._shown if isinstance(shown, MixedGraph) else shown
@@ -90,6 +98,12 @@ def differences(
 
     The arguments are those of `compare`, whose `shd` counts the last three kinds. A `MixedGraph` is
     judged against the true PAG instead, as in its `precision_recall`.
+
+    Args:
+        ax: As in `graph`.
+
+    Returns:
+        The figure.
     """
     if isinstance(estimate, MixedGraph):
         learnt = Diagram(estimate.names, estimate._marks)

@@ -25,6 +25,9 @@ def heatmap(posterior: Posterior, *, of: str = "edges", ax: Axes | None = None) 
         posterior: The result of `fit`.
         of: "edges", "ancestors" or "cpdag".
         ax: Axes to draw in. By default the figure is as large as the names need.
+
+    Returns:
+        The figure.
     """
     check_kind(posterior, Posterior, "the result of fit")
     check_choice("matrix", of, _MATRICES)

@@ -29,6 +29,9 @@ def effects(
         levels: The most levels of any categorical variable. It is static. If one has more, or a
             DAG's parents could have over 1,024 combinations of that many, the result is NaN.
         rows: How many simulated rows each categorical effect is the mean of. It is static.
+
+    Returns:
+        The matrix of effects.
     """
     n, width = len(weights_of(model).required), max(model._max_parents, 1)
     dag, parameters = as_adjacency(dag, n), model._parameters

@@ -53,7 +53,14 @@ class Samples(eqx.Module):
     _codes: Int[Array, "*batch groups*draws n"]
 
     def dags(self, count: int = 1000) -> Bool[Array, "*batch count n n"]:
-        """Up to `count` evenly spaced draws. `count` is static."""
+        """Up to `count` evenly spaced draws. `count` is static.
+
+        Args:
+            count: How many are wanted.
+
+        Returns:
+            A `[parent, child]` matrix for each draw.
+        """
         check_count("count", count, least=1)
         count = min(count, total := self._codes.shape[-2])
         codes = self._codes[..., np.arange(count) * total // count, :]
@@ -78,6 +85,9 @@ def sample(
         tolerance: The largest standard error of any edge. It is static, since the result has about
             `2 / tolerance^2` evenly spaced draws. After a short run some of those are repeats.
         max_sweeps: When to stop regardless. The first 736 are always made.
+
+    Returns:
+        The draws and their diagnostics. Check `converged`, since traced code cannot warn.
     """
     n = len((flat := packed(tables)).starts)
     driver = _driver(key, n, sampler, tolerance, max_sweeps)
@@ -97,8 +107,15 @@ def fit(
 ) -> Samples:
     """Choose candidates, `sample`, and do both again while an edge that matters is left out.
 
-    `entries` is the static size of all tables together, which each variable shares in by its need.
-    By default it is up to 2^21, or about 200 MB. The other arguments are as in `sample`.
+    The other arguments are as in `sample`.
+
+    Args:
+        model: The result of `model`.
+        entries: The static size of all tables together, which each variable shares in by its need.
+            By default it is up to 2^21, or about 200 MB.
+
+    Returns:
+        The draws and their diagnostics. Check `converged`, since traced code cannot warn.
     """
     weights = weights_of(model)
     n = len(weights.required)

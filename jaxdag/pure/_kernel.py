@@ -39,6 +39,13 @@ def kernel(tables: Tables, sampler: BaseSampler | None = None) -> Kernel:
 
     The sampler is `Levels()` by default, and its groups and temperatures play no part. The first
     position must be a DAG of positive weight within the candidates.
+
+    Args:
+        tables: The result of `tables`.
+        sampler: The kind of chain.
+
+    Returns:
+        Its `init` and `step`, in BlackJAX's form.
     """
     chosen, flat = as_sampler(sampler), packed(tables)
     space, codebook = flat.space(chosen._queries, flat.logs.dtype), flat.codebook

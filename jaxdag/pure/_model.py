@@ -58,6 +58,9 @@ def model(
         required: One of edges that every DAG has. They must form an allowed DAG.
         weights: How many observations each row counts as. With 0 a row is padding.
         interventions: A boolean mask like the data, of the values that an experiment set.
+
+    Returns:
+        A pytree, which the other functions of `pure` take.
     """
     warn_of_installation()
     values = jnp.asarray(data)
@@ -102,6 +105,13 @@ def local_scores(model: Model, dag: Bool[Array, "n n"]) -> Float[Array, " n"]:
     """Each variable's log marginal likelihood given its parents, plus their log prior weight.
 
     Their sum is the DAG's log score. A set that is ruled out gets -inf. Cycles are not looked for.
+
+    Args:
+        model: The result of `model`.
+        dag: A boolean `[parent, child]` matrix.
+
+    Returns:
+        One number for each variable.
     """
     n = len((weights := weights_of(model)).required)
     dag = as_adjacency(dag, n)
@@ -115,6 +125,13 @@ def log_evidence(model: Model, *, normalize: bool = True) -> Float[Array, ""]:
 
     Without `normalize`, the prior's weights are not divided by their total. The gradient by
     `log_edge_weights` is then each edge's posterior probability; with it, that less its prior one.
+
+    Args:
+        model: The result of `model`.
+        normalize: Whether the prior is divided by its total.
+
+    Returns:
+        A scalar that can be differentiated.
     """
     return traced_log_evidence(weights_of(model), normalize)
 

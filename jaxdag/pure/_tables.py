@@ -41,6 +41,14 @@ def candidates(
 
     By default they are chosen greedily. Given posterior `dags`, they are the parents that those
     have most often, or would gain most from.
+
+    Args:
+        model: The result of `model`.
+        k: How many each variable gets.
+        dags: Draws of the posterior, if there are any.
+
+    Returns:
+        Each variable's list, by position.
     """
     weights = lax.stop_gradient(weights_of(model))
     check_count("k", k, least=1)
@@ -69,7 +77,15 @@ def candidates(
 
 
 def tables(model: Model, candidates: Int[Array, "n k"] | None = None) -> Tables:
-    """Score every subset of each variable's `candidates`. By default all others are candidates."""
+    """Score every subset of each variable's `candidates`. By default all others are candidates.
+
+    Args:
+        model: The result of `model`.
+        candidates: Each variable's list, as `candidates` gives it.
+
+    Returns:
+        The candidates, and the log weights of their subsets.
+    """
     n = len((weights := weights_of(model)).required)
     lists = jnp.asarray(all_others(n) if candidates is None else candidates, jnp.int32)
     if lists.ndim != 2 or len(lists) != n or not lists.size:
@@ -79,7 +95,14 @@ def tables(model: Model, candidates: Int[Array, "n k"] | None = None) -> Tables:
 
 
 def subset_sums(log_weights: Float[Array, "*batch 2**k"]) -> Float[Array, "*batch 2**k"]:
-    """For each bitmask on the last axis, the log of the total weight of its subsets."""
+    """For each bitmask on the last axis, the log of the total weight of its subsets.
+
+    Args:
+        log_weights: Those of all subsets, by bitmask.
+
+    Returns:
+        An array of the same shape.
+    """
     logs = jnp.asarray(log_weights)
     if not logs.ndim or logs.shape[-1].bit_count() != 1:
         raise InputError(f"The last axis must have 2^k entries, but the shape is {logs.shape}.")

@@ -152,3 +152,9 @@ def test_numpy_and_the_compiled_recurrences_agree(monkeypatch, settings):
     np.testing.assert_allclose(small._ancestors, large._ancestors, atol=1e-10)
     assert small.log_evidence == pytest.approx(large.log_evidence, abs=1e-8)
     assert small.best_dag().log_score == pytest.approx(large.best_dag().log_score, abs=1e-8)
+
+
+def test_a_sum_that_would_overrun_its_limit_is_refused_at_once():
+    with pytest.raises(jaxdag.InputError, match=r"about 1\d\d s.*Raise max_seconds from 20"):
+        jaxdag.fit(gaussian(20, 50, seed=0), method="exact", max_seconds=20)
+    assert jaxdag.fit(gaussian(8, 50, seed=0), method="exact", max_seconds=0.01).log_evidence

@@ -34,7 +34,7 @@ from jaxdag._spaces.candidates import (
     table_entries,
 )
 from jaxdag._spaces.complete import complete_tables
-from jaxdag._spaces.scorer import SLOTS, Scorer
+from jaxdag._spaces.scorer import SECONDS_PER_COST, SLOTS, Scorer
 from jaxdag._spaces.tables import WeightTables, build_tables, outline
 from jaxdag._support.archive import Record
 from jaxdag._support.checkpoint import Checkpoint
@@ -46,8 +46,8 @@ from jaxdag._support.keys import as_generator
 from jaxdag._support.progress import Progress
 from jaxdag._support.runtime import memory
 
-_ENTRY_BYTES, _SECONDS_PER_COST = 90, 1.5e-8
-"""About what one entry of a table takes in memory, and a unit of `LocalScore.cost` on two cores."""
+_ENTRY_BYTES = 90
+"""About what one entry of a table takes in memory."""
 
 _MOST_ENTRIES = 2**26
 """With more, a position in the subset transforms would not fit an int32."""
@@ -229,7 +229,7 @@ class HostDriver(Driver):
     def _selector(self) -> Selector:
         """The budget may grow to an eighth of the memory, or of the time, in scoring."""
         scorer = self.scorer
-        affordable = self.clock.limit / 8 / _SECONDS_PER_COST / scorer.cost
+        affordable = self.clock.limit / 8 / SECONDS_PER_COST / scorer.cost
         most = int(min(memory(self.workers.device) / 8 / _ENTRY_BYTES, affordable, _MOST_ENTRIES))
         return Selector(
             scorer,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdag._spaces.complete import family_counts
-from jaxdag._spaces.scorer import MOST_CANDIDATES, Scorer
+from jaxdag._spaces.scorer import MOST_CANDIDATES, SECONDS_PER_COST, Scorer
 from jaxdag._spaces.tables import WeightTables
 from jaxdag._support.errors import InputError
 from jaxdag._support.runtime import parallel_map
@@ -20,6 +20,11 @@ _BYTES = 150
 
 _QUICK_WORK = 2**28
 """Scoring this much, in units of `LocalScore.cost`, takes about as long as a sampler's warm-up."""
+
+_SECONDS_PER_PAIR, _SECONDS_PER_SET = 2e-8, 1.5e-6
+"""For each pair of a set and a superset, and for each node and set."""
+
+_GRACE_SECONDS = 6
 
 FullTables = Float[np.ndarray, "n 2**n"]
 
@@ -34,6 +39,22 @@ def check_exact_size(n: int) -> None:
             f"triples with each variable. The limit is {MOST_NODES}. Leave variables out, or "
             "use a method that is not exact."
         )
+
+
+def check_exact_time(scorer: Scorer, max_seconds: float) -> None:
+    """Refuse a problem that would overrun the limit, since half a sum is no result."""
+    check_exact_size(scorer.n)
+    if (seconds := exact_seconds(scorer)) > max_seconds + _GRACE_SECONDS:
+        raise InputError(
+            f"Exact inference would take about {seconds:,.0f} s, and cannot stop early. Raise "
+            f'max_seconds from {max_seconds:g}, or give method="auto".'
+        )
+
+
+def exact_seconds(scorer: Scorer) -> float:
+    """Roughly the time of scoring all parent sets and summing over all DAGs, on two cores."""
+    scoring = min(family_counts(scorer)) * scorer.cost * SECONDS_PER_COST
+    return scoring + _SECONDS_PER_PAIR * 3**scorer.n + _SECONDS_PER_SET * scorer.n * 2**scorer.n
 
 
 def is_quick(scorer: Scorer, most_nodes: int) -> bool:

@@ -42,6 +42,13 @@ class Target(eqx.Module):
         """The log of the probability of `proposed` over that of `current`.
 
         It is -inf if `proposed` has a cycle, or is ruled out in any other way.
+
+        Args:
+            proposed: A boolean `[parent, child]` matrix.
+            current: The same, for a DAG of positive weight.
+
+        Returns:
+            The log ratio, at the chain's temperature.
         """
         space = self._space
         new, old = (space.masks(dag[..., None]) for dag in (proposed, current))
@@ -75,6 +82,9 @@ class Sampler(BaseSampler):
             key: A JAX random key. If the state holds more than the DAG, draw the rest from its
                 distribution given the DAG, which must be the same at every temperature.
             dag: A boolean `[parent, child]` matrix.
+
+        Returns:
+            The state.
         """
         return dag
 

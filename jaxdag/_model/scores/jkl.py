@@ -27,6 +27,12 @@ def read_jkl(path: str | os.PathLike[str]) -> ScoreTable:
 
     Variables keep the file's order, but those named 0 to n - 1 are put in that order.
 
+    Args:
+        path: The file.
+
+    Returns:
+        The scores.
+
     Raises:
         InputError: If the file cannot be read, or does not follow the format.
     """

@@ -97,6 +97,12 @@ class Parameters:
         """A categorical variable's tables, for each set of categorical parents that it has.
 
         The axes are: the draws with those parents, in their order; each parent; the variable.
+
+        Args:
+            node: The variable's name.
+
+        Returns:
+            The tables, under the names of each set of parents.
         """
         child = index_of(node, self.names, "node")
         if not self._encoding.categorical[child]:
@@ -115,7 +121,11 @@ class Parameters:
         joint: bool = False,
         adjusted: bool = False,
     ) -> Effects:
-        """The total causal effects in each draw. See `Posterior.effects`."""
+        """The total causal effects in each draw. See `Posterior.effects`.
+
+        Returns:
+            Their draws and summaries.
+        """
         encoding = self._encoding
         rows, columns = self._chosen(causes, "causes"), self._chosen(outcomes, "outcomes")
         if joint and causes is None:
@@ -155,7 +165,11 @@ class Parameters:
     def do(
         self, values: Setting, outcomes: Names | None = None, *, versus: Setting | None = None
     ) -> Outcomes:
-        """The outcomes' means and probabilities in each draw. See `Posterior.do`."""
+        """The outcomes' means and probabilities in each draw. See `Posterior.do`.
+
+        Returns:
+            Their draws and summaries.
+        """
         settings = [self._held(values, "do")]
         settings += [] if versus is None else [self._held(versus, "versus")]
         columns = self._outcomes(outcomes, settings[0])
@@ -170,7 +184,11 @@ class Parameters:
         given: Setting | None = None,
         do: Setting | None = None,
     ) -> Outcomes:
-        """The outcomes' means and probabilities in each draw. See `Posterior.query`."""
+        """The outcomes' means and probabilities in each draw. See `Posterior.query`.
+
+        Returns:
+            Their draws and summaries.
+        """
         given, do = {} if given is None else given, {} if do is None else do
         seen, held = self._held(given, "given"), self._held(do, "do")
         if not seen:
@@ -190,7 +208,11 @@ class Parameters:
     def log_predictive_density(
         self, data: Table | Lagged, *, interventions: Interventions | None = None
     ) -> Float[np.ndarray, " rows"]:
-        """Each row's log density under these DAGs. See `Posterior.log_predictive_density`."""
+        """Each row's log density under these DAGs. See `Posterior.log_predictive_density`.
+
+        Returns:
+            One number for each row.
+        """
         return log_densities(self._networks.pooled, data, interventions)
 
     def to_pgmpy(self) -> Any:
@@ -204,6 +226,12 @@ class Parameters:
         """A discrete `to_pgmpy` as BIF text, which also replaces the file `path` if that is given.
 
         In names and levels, any character but a letter, a digit, "." or "-" becomes "_".
+
+        Args:
+            path: A file to write it to as well. Any file that is there is replaced.
+
+        Returns:
+            The text.
         """
         return written_lines(path, bif_lines(*self._one_network()))
 

@@ -94,6 +94,13 @@ class Estimates(Reported):
         """The lower and upper ends of the central credible interval.
 
         With `nonzero` it is the interval given that there is an effect, or NaN if no draw has one.
+
+        Args:
+            level: The probability that the interval holds.
+            nonzero: Whether to leave out the draws that are exactly zero.
+
+        Returns:
+            Two arrays, each of the shape of `mean()`.
         """
         lower, upper = self._interval(level, nonzero)
         return to_device(lower), to_device(upper)
@@ -103,7 +110,15 @@ class Estimates(Reported):
         return jnp.concatenate([to_device(block) for block in self._blocks()], axis=1)
 
     def table(self, level: float = 0.9) -> pd.DataFrame:
-        """The labels and summaries of each quantity. The effects likeliest to exist come first."""
+        """The labels and summaries of each quantity. The effects likeliest to exist come first.
+
+        Args:
+            level: The probability that the interval holds.
+
+        Returns:
+            A row for each quantity, with its labels, `mean`, `std`, `lower`, `upper`,
+            `probability_nonzero` and `probability_positive`.
+        """
         labels, places = self._rows()
         return labels.assign(**{name: stat[places] for name, stat in self._columns(level).items()})
 

@@ -31,6 +31,13 @@ class Exportable(abc.ABC):
 
         Edges have a `source_mark` and a `target_mark`, and where those are known, the
         `probability` of that direction and of the `link` either way.
+
+        Args:
+            threshold: Links whose probability or confidence is above it are kept. By default that
+                is 0.5 for a posterior, and all links of any other graph are kept.
+
+        Returns:
+            The graph, whose nodes are the names.
         """
         import networkx as nx
 
@@ -51,7 +58,16 @@ class Exportable(abc.ABC):
         return graph
 
     def to_graphml(self, path: PathLike | None = None, *, threshold: float | None = None) -> str:
-        """`to_networkx` as GraphML text, which also replaces the file `path` if that is given."""
+        """`to_networkx` as GraphML text, which also replaces the file `path` if that is given.
+
+        Args:
+            path: A file to write it to as well. Any file that is there is replaced.
+            threshold: Links whose probability or confidence is above it are kept. By default that
+                is 0.5 for a posterior, and all links of any other graph are kept.
+
+        Returns:
+            The text.
+        """
         import networkx as nx
 
         names = list(graph := self.to_networkx(threshold=threshold))
@@ -60,7 +76,16 @@ class Exportable(abc.ABC):
         return written_lines(path, [declaration, *nx.generate_graphml(graph)])
 
     def to_dot(self, path: PathLike | None = None, *, threshold: float | None = None) -> str:
-        """The graph in Graphviz's DOT, which also replaces the file `path` if that is given."""
+        """The graph in Graphviz's DOT, which also replaces the file `path` if that is given.
+
+        Args:
+            path: A file to write it to as well. Any file that is there is replaced.
+            threshold: Links whose probability or confidence is above it are kept. By default that
+                is 0.5 for a posterior, and all links of any other graph are kept.
+
+        Returns:
+            The text.
+        """
         diagram = self._checked_diagram(threshold)
         names, marks = distinctly_printable(diagram.names), diagram.marks
         nodes = list(map(_quoted, names))
