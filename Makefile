@@ -5,12 +5,12 @@ BIN := $(VENV)/bin
 # The compilers for accelerators get environments of their own. The budgets hold for this version.
 COMPILER_JAX := 0.10.2
 
-.PHONY: demo test lint accelerators tpu
+.PHONY: demo test lint docs browser accelerators tpu
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdag demo
 
-test: lint
+test: lint browser
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
@@ -18,6 +18,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The report is tested in Chromium. Root can install it; for others those tests skip without it.
+browser:
+	@command -v "$${CHROMIUM:-chromium}" >/dev/null || [ "$$(id -u)" != 0 ] || ! command -v apt-get >/dev/null \
+		|| (apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium fonts-dejavu-core)
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
 
 accelerators: $(VENV)-a100/.installed
 	JAX_PLATFORMS=cpu $(VENV)-a100/bin/python -m benchmarks.accelerators a100

@@ -8,5 +8,6 @@ BLOCKS = re.findall("```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)
 
 scope = {"__name__": __name__}
 for block in BLOCKS:
-    exec(block, scope)
+    if "\nclass " in block:
+        exec(block, scope)
 GPrior, Geometric, PairMoves = (scope[name] for name in ("GPrior", "Geometric", "PairMoves"))
