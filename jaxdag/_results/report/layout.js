@@ -1,6 +1,6 @@
 // A layered layout, from left to right. A link that skips columns passes through a waypoint in each.
 
-const BOX_HEIGHT = 24, ROW_GAP = 10, WAYPOINT_HEIGHT = 7, COLUMN_GAP = 70, SWEEPS = 12;
+const BOX_HEIGHT = 24, ROW_GAP = 10, WAYPOINT_HEIGHT = 7, COLUMN_GAP = 70, SWEEPS = 12, FEW_LINKS = 40;
 
 const mean = (values) => values.reduce((total, value) => total + value, 0) / values.length;
 
@@ -75,11 +75,13 @@ function layOutPart(part, top) {
     }
   }
   const shift = top - part.reduce((least, place) => Math.min(least, place.y - place.span / 2), Infinity);
+  const height = part.reduce((most, place) => Math.max(most, place.y + shift - top), 0);
+  const gap = COLUMN_GAP + Math.min(height / 15, 2 * COLUMN_GAP); // Steep links need more room.
   let left = ROW_GAP;
   for (const places of columns) {
     const width = Math.max(...places.map((place) => place.width));
     for (const place of places) Object.assign(place, { x: left + width / 2, y: place.y + shift, room: width });
-    left += width + COLUMN_GAP;
+    left += width + gap;
   }
   return part.reduce((most, place) => Math.max(most, place.y + place.span / 2), top);
 }
@@ -87,14 +89,15 @@ function layOutPart(part, top) {
 // Returns each node's place, each pair's route through places, and the size of the whole.
 function layOut(nodes, pairs, widthOf) {
   const forward = acyclic(nodes, pairs), columns = columnsOf(nodes, forward);
+  const air = pairs.length <= FEW_LINKS ? 3 : 1;
   const placeAt = (column, width, span) => ({ column, width, span, y: 0, near: [] });
   const places = new Map(
-    nodes.map((node) => [node, placeAt(columns.get(node), widthOf(node), BOX_HEIGHT + ROW_GAP)]),
+    nodes.map((node) => [node, placeAt(columns.get(node), widthOf(node), BOX_HEIGHT + air * ROW_GAP)]),
   );
   const routes = forward.map(([u, v], index) => {
     const route = [places.get(u)];
     for (let column = columns.get(u) + 1; column <= columns.get(v); column++) {
-      const next = column < columns.get(v) ? placeAt(column, 0, WAYPOINT_HEIGHT) : places.get(v);
+      const next = column < columns.get(v) ? placeAt(column, 0, air * WAYPOINT_HEIGHT) : places.get(v);
       next.near.push(route.at(-1));
       route.at(-1).near.push(next);
       route.push(next);

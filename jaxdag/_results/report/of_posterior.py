@@ -204,12 +204,12 @@ def _effects(post: "Posterior", chosen: Effects | None) -> Section:
     text = (
         "Each is the change in the outcome's mean if the cause were set one unit higher, along all "
         "paths and in the data's own units. For a level, as in x=b, a cause is set to it instead "
-        "of its first level, and an outcome is its probability. The 90% interval covers the doubt "
-        "about the graph too, so it reaches 0 where a path is in doubt."
+        "of its first level, and an outcome is its probability. The 90% interval, from lower to "
+        "upper, covers the doubt about the graph too, so it reaches 0 where a path is in doubt."
     )
     limits = f"Listed are the effects whose path has a probability of {_LEAST_PATH} or more"
     limits += f", up to {MOST_ROWS:,}" * (len(table) > MOST_ROWS) + f", from {count:,} draws."
-    columns = "cause", "outcome", "effect", "from", "to", "probability of a path"
+    columns = "cause", "outcome", "effect", "lower", "upper", "probability of a path"
     paragraphs = [text, " ".join([*[limits] * (not chosen), *effects._caption])]
     return Section("effects", "Effects", paragraphs, Listing(columns, rows, "{:.3g}"))
 

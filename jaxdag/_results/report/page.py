@@ -106,7 +106,9 @@ class Page:
 def surest_pairs(diagram: Diagram) -> list[tuple[int, int]]:
     """The links that a report has room for, the likeliest first."""
     links = np.ones(diagram.marks.shape) if diagram.links is None else diagram.links
-    pairs = sorted(diagram.pairs(), key=lambda uv: (-round(links[uv], 2), -diagram.weight(*uv)))
+    pairs = sorted(
+        diagram.pairs(), key=lambda uv: (-round(float(links[uv]), 2), -diagram.weight(*uv))
+    )
     return pairs[:MOST_ROWS]
 
 
