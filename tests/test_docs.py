@@ -28,7 +28,7 @@ def public_functions():
     for kind in filter(inspect.isclass, list(things)):
         things += [getattr(kind, name, None) for name in dir(kind) if name[0] != "_"]
     things = (inspect.unwrap(getattr(x, "__func__", x)) for x in things if inspect.isroutine(x))
-    return [x for x in dict.fromkeys(things) if (x.__module__ or "").startswith("jaxdag")]
+    return [x for x in dict.fromkeys(things) if inspect.isfunction(x) and "jaxdag." in x.__module__]
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-Columns = frozenset[int]
+ColumnSet = frozenset[int]
 
 _LEAST_CELLS, _MOST_CELLS, _ROWS_PER_CELL = 2**10, 2**16 - 1, 8
 
@@ -34,7 +34,7 @@ class Marginals:
         unit = np.spacing(2 * max(weights.sum(), 1))
         self._weights = np.round(weights / unit) * unit
         self._most_cells = min(_MOST_CELLS, max(len(weights) // _ROWS_PER_CELL, _LEAST_CELLS))
-        self._blocks = collections.deque[tuple[Columns, np.ndarray]](maxlen=_MOST_BLOCKS)
+        self._blocks = collections.deque[tuple[ColumnSet, np.ndarray]](maxlen=_MOST_BLOCKS)
 
     @property
     def rows(self) -> int:
@@ -45,7 +45,7 @@ class Marginals:
         """The size of their table."""
         return math.prod(self.levels[column] for column in columns)
 
-    def counts(self, sets: Sequence[Columns]) -> Iterator[Float[np.ndarray, " cells"]]:
+    def counts(self, sets: Sequence[ColumnSet]) -> Iterator[Float[np.ndarray, " cells"]]:
         """For each set, the weights of its cells that are not empty. Give the large sets first."""
         block, table = frozenset[int](), self._weights.sum(keepdims=True)
         for place, wanted in enumerate(sets):
@@ -57,7 +57,9 @@ class Marginals:
                 counts = self._margin(block, table, wanted)
             yield counts[counts > 0]
 
-    def _block_for(self, wanted: Columns, later: Sequence[Columns]) -> tuple[Columns, np.ndarray]:
+    def _block_for(
+        self, wanted: ColumnSet, later: Sequence[ColumnSet]
+    ) -> tuple[ColumnSet, np.ndarray]:
         for known in reversed(self._blocks.copy()):
             if wanted <= known[0]:
                 return known
@@ -73,7 +75,7 @@ class Marginals:
         )
         return block
 
-    def _margin(self, block: Columns, table: np.ndarray, wanted: Columns) -> np.ndarray:
+    def _margin(self, block: ColumnSet, table: np.ndarray, wanted: ColumnSet) -> np.ndarray:
         """The outer axes are summed first, since NumPy is slow along the inner ones."""
         outer = 1
         for column in sorted(block):
@@ -83,7 +85,7 @@ class Marginals:
                 table = np.einsum("ijk->ik", table.reshape(outer, self.levels[column], -1))
         return table.ravel()
 
-    def _sparse_numbers(self, columns: Columns) -> Int[np.ndarray, " rows"]:
+    def _sparse_numbers(self, columns: ColumnSet) -> Int[np.ndarray, " rows"]:
         """Each row's cell, among not many more numbers than there are rows."""
         numbers, bound = np.zeros(self.rows, np.int64), 1
         for column in sorted(columns):

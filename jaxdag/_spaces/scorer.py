@@ -292,7 +292,7 @@ class NumPyScorer(Scorer):
     """For small tables of a score that `takes_numpy`. Each is one lattice, and none is compiled."""
 
     def __init__(self, model: FamilyWeights, names: tuple[str, ...]) -> None:
-        super().__init__(jax.device_get(model), names)
+        super().__init__(model, names)
         self.low_bits = self.width
 
     def _compute(
@@ -304,7 +304,8 @@ class NumPyScorer(Scorer):
         most: int,
     ) -> None:
         assert batched is _lattices
-        model = dataclasses.replace(self.model, score=self.model.score.compiled_part())
+        part = self.model.score.compiled_part()
+        model = jax.device_get(dataclasses.replace(self.model, score=part))
         with np.errstate(all="ignore"):  # The sets that are ruled out may have no score.
             for row in live:
                 weights[row] = model.lattice(*(array[row] for array in jobs))

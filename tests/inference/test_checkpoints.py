@@ -1,9 +1,11 @@
 import errno
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +84,8 @@ def test_it_resumes_while_the_candidates_change(space, tmp_path, monkeypatch):
     small_tables(monkeypatch, 2, 7 * 2**3)
     settings = {"data": gaussian(7, 40, seed=1, density=0.4), "space": space, "tolerance": 0.04}
     whole, copies = every_state(tmp_path / "c", **settings)
-    assert len(copies) > 2 * 18 + 5  # There was more than one warm-up.
+    with zipfile.ZipFile(copies[25]) as archive:
+        assert json.loads(archive.read("jaxdag.json"))["content"]["state"]["rounds"] > 1
     for path in copies[10], copies[18], copies[25], copies[-4]:
         assert_same(fit(path, **settings), whole)
 

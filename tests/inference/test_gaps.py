@@ -85,11 +85,12 @@ def test_a_gaussian_posterior_is_that_of_all_dags_and_the_integral_over_the_gaps
     confined, monkeypatch
 ):
     """Chains that only trade with their donors must still correct for the donors' table."""
-    settings = {"prior": "uniform", "tolerance": 0.006, "method": SMALL if confined else "auto"}
+    settings = {"prior": "uniform", "tolerance": 0.006, "max_seconds": 120}
     if confined:
+        settings |= {"method": SMALL, "tolerance": 0.008}
         monkeypatch.setattr(Completion, "has_few_gaps", True)
-        for_donors = Completion.for_donors
-        monkeypatch.setattr(Completion, "for_donors", lambda self, x: for_donors(self, 0 * x + 2))
+    pools, pick = [], Donors.pick
+    monkeypatch.setattr(Donors, "pick", lambda self, *a: pools.append(self) or pick(self, *a))
     x = linear(np.array([[0, 1, 0], [0, 0, 0.8], [0, 0, 0]]), 8, seed=2)
     x[0, :2] = x[1, 2] = np.nan
     tables = filled(x, [np.linspace(-8, 8, 41)] * 3)
@@ -104,6 +105,7 @@ def test_a_gaussian_posterior_is_that_of_all_dags_and_the_integral_over_the_gaps
     expected = edges_of(lambda v, parents: of_set([*parents, v]) - of_set(parents), 3)
     post = jaxdag.fit(x, score=jaxdag.BGe(standardize=False), **settings)
     np.testing.assert_allclose(post.edge_probabilities(), expected, atol=0.02)
+    assert abs(pools[0].shares - expected).max() > 0.03
 
 
 def test_gaps_in_the_last_variable_leave_its_posterior_and_effects_as_in_its_observed_rows():

@@ -74,7 +74,8 @@ def test_the_gradient_by_an_edge_weight_is_its_probability_whatever_is_ruled_out
 def bge_model(numbers):
     score = jaxdag.BGe(alpha_mu=numbers[0], alpha_w=5 + numbers[1], mean=numbers[2])
     prior = jaxdag.EdgePrior(numbers[3] * np.tri(4, k=1))
-    return pure.model(X + numbers[4] * np.eye(25, 4), score=score, prior=prior, max_parents=2)
+    moved = X.copy() + numbers[4] * np.eye(25, 4)  # JAX 0.10 fails on one array in two precisions.
+    return pure.model(moved, score=score, prior=prior, max_parents=2)
 
 
 def bdeu_model(numbers):
@@ -83,7 +84,7 @@ def bdeu_model(numbers):
 
 
 def wishart_model(numbers):
-    return pure.model(X, score=jaxdag.DAGWishart(a=4 + numbers[0], U=numbers[1] + np.eye(4)))
+    return pure.model(X.copy(), score=jaxdag.DAGWishart(a=4 + numbers[0], U=numbers[1] + np.eye(4)))
 
 
 @pytest.mark.parametrize("model_of", [bge_model, bdeu_model, wishart_model])

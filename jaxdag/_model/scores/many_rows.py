@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jaxdag._data.marginals import Columns, Marginals
+from jaxdag._data.marginals import ColumnSet, Marginals
 from jaxdag._model.scores.base import HostScore
 
 _MOST_REMEMBERED = 2**19
@@ -20,9 +20,9 @@ class _SetEvidence:
 
     marginals: Marginals
     ess: float
-    known: dict[Columns, float] = dataclasses.field(default_factory=dict)
+    known: dict[ColumnSet, float] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, sets: list[Columns]) -> Float[np.ndarray, " sets"]:
+    def __call__(self, sets: list[ColumnSet]) -> Float[np.ndarray, " sets"]:
         known = self.known = self.known if len(self.known) < _MOST_REMEMBERED else {}
         new = sorted(dict.fromkeys(found for found in sets if found not in known), key=len)[::-1]
         for columns, counts in zip(new, self.marginals.counts(new), strict=True):

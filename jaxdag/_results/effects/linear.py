@@ -93,7 +93,8 @@ def _from_noise(
     if xp is np:
         slopes: Any = solve_upper(root[..., :-1, :-1].T.swapaxes(0, 1), whitened.T).T
     else:
-        slopes = solve_triangular(root[..., :-1, :-1], whitened, trans="T", lower=True)
+        lower = root[..., :-1, :-1]
+        slopes = solve_triangular(lower, whitened[..., None], trans="T", lower=True)[..., 0]
     expected = centre[regimes, nodes] - (slopes * centre[regimes[..., None], parents]).sum(axis=-1)
     intercepts = expected + noise * xp.sqrt(slack[regimes]) * normals[..., -1]
     return Equations(

@@ -8,8 +8,8 @@ from jaxdag._results.export.diagram import Diagram
 from jaxdag._results.report.page import (
     Caveat,
     Listing,
+    ListingRow,
     Page,
-    Row,
     Section,
     call_section,
     columns_section,
@@ -110,7 +110,9 @@ def _caveats(result: "AncestralResult") -> Iterator[Caveat]:
 
 def _edges(result: "AncestralResult", diagram: Diagram) -> Section:
     table, nodes = result._shown.edges(), {name: v for v, name in enumerate(result.names)}
-    rows = [Row([nodes[row[0]], nodes[row[2]]], row) for row in table.to_numpy(object).tolist()]
+    rows = [
+        ListingRow([nodes[row[0]], nodes[row[2]]], row) for row in table.to_numpy(object).tolist()
+    ]
     columns = [name.replace("_", " ") for name in table.columns]
     text = "The marks are those that the independences and the knowledge settle."
     if diagram.links is not None:

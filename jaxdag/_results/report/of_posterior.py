@@ -14,8 +14,8 @@ from jaxdag._results.report.page import (
     MOST_ROWS,
     Caveat,
     Listing,
+    ListingRow,
     Page,
-    Row,
     Section,
     call_section,
     columns_section,
@@ -163,7 +163,9 @@ def _links(post: "Posterior", diagram: Diagram) -> Section:
     errors, links, rows = post.diagnostics.mcse, diagram.links, []
     for u, v in surest_pairs(diagram):
         numbers = links[u, v], edges[u, v], edges[v, u], max(errors[u, v], errors[v, u])
-        rows.append(Row([u, v], [names[u], names[v], *map(float, numbers), str(grounds[u, v])]))
+        rows.append(
+            ListingRow([u, v], [names[u], names[v], *map(float, numbers), str(grounds[u, v])])
+        )
     columns = "from", "to", "link", "this way", "reversed", "standard error", "direction"
     text = (
         "A link is a direct dependence that no other variable explains. Its probability is the sum "
@@ -200,7 +202,7 @@ def _effects(post: "Posterior", chosen: Effects | None) -> Section:
     order = np.argsort(-merit, kind="stable")[:MOST_ROWS]
     fields = ["cause", "outcome", "mean", "lower", "upper", "probability_nonzero"]
     cells = table[fields].to_numpy(object)
-    rows = [Row([int(causes[i]), int(outcomes[i])], cells[i].tolist()) for i in order]
+    rows = [ListingRow([int(causes[i]), int(outcomes[i])], cells[i].tolist()) for i in order]
     text = (
         "Each is the change in the outcome's mean if the cause were set one unit higher, along all "
         "paths and in the data's own units. For a level, as in x=b, a cause is set to it instead "

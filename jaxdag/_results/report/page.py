@@ -33,7 +33,7 @@ class Caveat(NamedTuple):
     text: str
 
 
-class Row(NamedTuple):
+class ListingRow(NamedTuple):
     """The cells of a table's row, and the variables that it is about."""
 
     nodes: Sequence[int]
@@ -44,7 +44,7 @@ class Listing(NamedTuple):
     """A table that can be sorted. `number` is the format of its floats."""
 
     columns: Sequence[str]
-    rows: Sequence[Row]
+    rows: Sequence[ListingRow]
     number: str = "{:.2f}"
 
 
@@ -122,7 +122,7 @@ def columns_section(
     fields.update(more)
     if any(provenance.missing):
         fields["gaps"] = provenance.missing
-    rows = [Row([v], cells) for v, cells in enumerate(zip(*fields.values(), strict=True))]
+    rows = [ListingRow([v], cells) for v, cells in enumerate(zip(*fields.values(), strict=True))]
     paragraphs = ["A column that was read as the wrong kind can change the whole graph."]
     if provenance.left_out:
         paragraphs.append(f"These columns were left out: {', '.join(provenance.left_out)}.")
