@@ -376,6 +376,8 @@ def _map_live(
     skipped = jnp.full(sets, -jnp.inf, float)
 
     def one(job: tuple[Array, ...]) -> Array:
+        if accelerated():  # A batched branch would copy the statistics for every job.
+            return jnp.where(job[0] >= 0, score(*job), skipped)
         return lax.cond(job[0] >= 0, lambda: score(*job).astype(skipped.dtype), lambda: skipped)
 
     return map_jobs(one, jobs, cost)
