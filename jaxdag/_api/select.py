@@ -118,8 +118,7 @@ def coverage(
 ) -> Coverage:
     """The exact posterior probability that the parents are among the candidates.
 
-    The other arguments are as in `fit`. The limit on
-    variables is that of `fit(method="exact")`.
+    The other arguments are as in `fit`. The limit on variables is that of `fit(method="exact")`.
 
     Args:
         candidates: A `SearchSpace`, or its first argument.
