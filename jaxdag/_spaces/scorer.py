@@ -24,11 +24,11 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._model.copies import family_keys
 from jaxdag._model.scores.base import Families
 from jaxdag._model.weights import FamilyWeights
-from jaxdag._support.compiling import on_device
+from jaxdag._support.compiling import compile_ahead, on_device
 from jaxdag._support.control import EAGER, TRACED, Control
 from jaxdag._support.errors import InputError
 from jaxdag._support.forms import accelerated, batch_cost, by_platform, map_jobs
-from jaxdag._support.runtime import current_device, float64, parallel_map, running_on
+from jaxdag._support.runtime import current_device, float64, parallel_map, running_on, threads
 
 MOST_CANDIDATES = 20
 """No table has more bits than this."""
@@ -235,6 +235,20 @@ class Scorer(BulkScorer):
             part = self.model.score.compiled_part()
             return jax.device_put(dataclasses.replace(self.model, score=part).padded())
 
+    def compile_ahead(self) -> None:
+        """Begin to compile the lattices on another core, unless a user wrote the score."""
+        model, device = self.compiled_model, current_device()
+        if threads(device) == 1 or not model.score.always_finite:
+            return
+        with float64(), running_on(device):
+            size = _batch_size(2**self.low_bits * model.score.cost)
+            shapes = (size,), (size, self._base_width(1)), (size, self.low_bits)
+            compile_ahead(_lattices, device, model, *(np.zeros(s, np.int32) for s in shapes))
+
+    def _base_width(self, largest: int) -> int:
+        """Nearly all bases fit one width, for which one compilation then serves."""
+        return 16 * -(-largest // 16) if self.max_parents > 6 else max(self.max_parents, 1)
+
     def _run(
         self,
         batched: Callable[..., Array],
@@ -247,9 +261,7 @@ class Scorer(BulkScorer):
         nodes, bases, *rest = jobs
         sizes = (bases >= 0).sum(axis=1)
         live = np.flatnonzero((nodes >= 0) & (sizes <= self.max_parents))
-        # Nearly all bases fit one width, for which one compilation then serves.
-        width = 16 * -(-int(sizes[live].max(initial=1)) // 16)
-        bases = compacted(bases, width if self.max_parents > 6 else max(self.max_parents, 1))
+        bases = compacted(bases, self._base_width(int(sizes[live].max(initial=1))))
         weights = np.full((len(nodes), sets), -np.inf)
         self._compute(batched, weights, live, (nodes, bases, *rest), most)
 

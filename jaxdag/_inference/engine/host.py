@@ -107,6 +107,7 @@ class HostDriver(Driver):
                     "any_up_to needs. Leave out one of the three."
                 )
             wide_tables.check_wide_size(scorer)
+        scorer.compile_ahead()
         self._compile_ahead(min(SLOTS, self._nodes - 1), _padded_entries(selector.entries))
         self.progress("searching", 0)
         searcher = HostSearch.of(scorer, self._search_is_late)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,10 +75,12 @@ class DirichletScore(CellScore):
 
     Attributes:
         rows: The `columns` by row, if they have few levels. A last column stands for padding.
+        few_levels: Whether they have, if the host knows. Only one way to count is then compiled.
     """
 
     ess: Float[Array, ""]
     rows: Int[Any, "rows n+1"]
+    few_levels: bool | None = eqx.field(static=True, default=None)
 
     equivalent: ClassVar[bool] = True
     saturates: ClassVar[bool] = True
@@ -95,6 +98,10 @@ class DirichletScore(CellScore):
         )
         return dataclasses.replace(super().with_rows(rows, n), rows=by_row)
 
+    def padded(self, n: int) -> LocalScore:
+        few = bool(jax.device_get(self.levels).max() <= _FEW_LEVELS)
+        return CellScore.padded(dataclasses.replace(self, few_levels=few), n)
+
     def of_counts(self, node: Node, parents: Counts, family: Counts, log_cells: Array) -> Array:
         log_prior = jnp.log(self.ess) - log_cells
         return _evidence(family, log_prior - self.log_levels(node)) - _evidence(parents, log_prior)
@@ -103,8 +110,10 @@ class DirichletScore(CellScore):
         arguments = self, node, base, extras
 
         def counted() -> Array:
-            if accelerated():
+            if accelerated() or self.few_levels is False:
                 return CellScore.extensions(*arguments)
+            if self.few_levels:
+                return self._counted_together(node, base, extras)
             few = self.levels.max() <= _FEW_LEVELS
             return lax.cond(few, DirichletScore._counted_together, CellScore.extensions, *arguments)
 
