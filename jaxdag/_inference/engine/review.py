@@ -20,6 +20,7 @@ from jaxdag._inference.engine.tempering import WARM_UP_CHUNKS
 from jaxdag._inference.engine.widening import Widening
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.orders import Findings
+from jaxdag._inference.search.restarts import ancestor_matrices
 from jaxdag._inference.search.reversals import ReversalShares, reversal_shares
 from jaxdag._spaces.candidates import (
     OUTSIDE_TOLERANCES,
@@ -138,8 +139,8 @@ class Reviewer:
         modes = Modes.unknown(self.selector.scorer.required).given(found, True)
         good = _replacing_poor(found.log_score, modes.margin)
         dags, toggled = found.dag[good], 1 / (1 + xp.exp(xp.minimum(-found.gains, 50)))
-        fitting = found.ranks[:, :, None] < found.ranks[:, None]
-        wanted = xp.where(found.dag, 1, toggled * fitting)[good].mean(axis=0)
+        acyclic = ~ancestor_matrices(found.dag).mT
+        wanted = xp.where(found.dag, 1, toggled * acyclic)[good].mean(axis=0)
         present, absent = modes.shares()
         hot = xp.maximum(xp.where(found.dag, 1, toggled).max(axis=0), wanted.T)
         suspected = xp.maximum(_suspicion(modes, present), self.search.hints)

@@ -46,14 +46,19 @@ Searcher = Callable[[Origin, Bool[Any, "n n"], int], Findings]
 Lateness = Callable[[float], bool]
 
 
+def ancestor_matrices(dags: Bool[Any, "searches n n"]) -> Bool[Any, "searches n n"]:
+    """`ancestries`, of matrices."""
+    n, on_host = dags.shape[-1], namespace(dags) is np
+    width = int(dags.sum(axis=1).max(initial=1)) if on_host else min(n, SLOTS)
+    return ancestries(parent_lists(dags, width))
+
+
 def origins_at(
     dags: Bool[Any, "searches n n"], uniforms: Float[Any, "searches _"], later: Any = 0
 ) -> Origin:
     """Random orders that fit some DAGs. A node with a larger value of `later` tends to be later."""
     xp, n = namespace(dags, uniforms), dags.shape[-1]
-    width = int(dags.sum(axis=1).max(initial=1)) if xp is np else min(n, SLOTS)
-    reaches = ancestries(parent_lists(dags, width))
-    keys = later + uniforms[:, -n:]
+    reaches, keys = ancestor_matrices(dags), later + uniforms[:, -n:]
     # A node's key is at least that of its ancestors, and it has more ancestors than they do.
     keys = xp.maximum(keys, xp.where(reaches, keys[:, :, None], 0).max(axis=1))
     ranks = xp.argsort(xp.lexsort([reaches.sum(axis=1), keys], axis=1), axis=1)

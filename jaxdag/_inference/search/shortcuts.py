@@ -25,6 +25,10 @@ _SINGLES, _BEAM = 64, 16
 _KEPT = 12
 """A node keeps this many shortcuts of each size."""
 
+_NEAR_PEAK = 4.5
+"""A set whose last step gains is kept if it is within this of the best on its way. No search ends
+there, but it can hold a few percent of the weight, so its members deserve to be candidates."""
+
 _MOST_WORK = 2**32
 """The beam is narrowed to cost no more than this, in units of `LocalScore.cost`."""
 
@@ -75,7 +79,8 @@ def find_shortcuts(scorer: BulkScorer) -> Shortcuts | None:
         synergy = _above_median(weights) - xp.maximum(_above_median(singles), 0)[:, None]
         synergy = xp.where(skipped, -np.inf, xp.minimum(synergy, beam.synergy[..., None]))
         peak = xp.maximum(beam.peak[..., None], singles[:, None])
-        recovers = beam.dipped[..., None] & ~skipped & (weights > peak)
+        enough = xp.minimum(peak, xp.maximum(peak - _NEAR_PEAK, beam.weights[..., None]))
+        recovers = beam.dipped[..., None] & ~skipped & (weights > enough)
 
         def best(merits: Float[Any, "n width n"], count: int) -> _Beam:
             order = xp.argsort(-merits.reshape(n, -1), axis=1)[:, :count].astype(np.int32)
