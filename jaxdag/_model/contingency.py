@@ -60,6 +60,15 @@ class ContingencyTables(NamedTuple):
         """What a level of each member adds to the place of a cell."""
         return self.sizes.cumprod(axis=1) // self.sizes
 
+    def as_rows(
+        self,
+    ) -> tuple[Int[np.ndarray, "families 1+width cells"], Float[np.ndarray, "families cells"]]:
+        """Each cell as a weighted row: the members' levels, and the count. Padding has weight 0."""
+        places, cells = np.arange(self.cells.max(), dtype=np.int32), self.cells[:, None]
+        strides, sizes = (x.astype(np.int32)[..., None] for x in (self.strides, self.sizes))
+        counts = self.counts[cells.cumsum(axis=0) - cells + places % cells]
+        return places // strides % sizes, np.where(places < cells, counts, 0.0)
+
     def log_evidence(self, ess: float) -> Float[np.ndarray, " families"]:
         """The BDeu score of each family."""
         (starts, _), rows = self._rows(), self.cells // self.sizes[:, 0]

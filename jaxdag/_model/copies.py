@@ -96,14 +96,18 @@ class TermScaling:
         return np.take_along_axis(terms, np.argsort(terms < 0, axis=1, kind="stable"), axis=1)
 
     @functools.cached_property
+    def level_design(self) -> Float[np.ndarray, "levels terms"]:
+        """The z of each term, at each level of its variable."""
+        positions = np.arange(self.encoding.discrete.sizes.max())[:, None]
+        return self.design(self.encoding.origins + self.encoding.steps * positions)
+
+    @functools.cached_property
     def of_levels(self) -> list[tuple[Int[np.ndarray, " _"], Float[np.ndarray, "levels _"]]]:
         """Each variable's terms, and their z at each of its levels."""
-        encoding, found = self.encoding, []
-        positions = np.arange(encoding.discrete.sizes.max())[:, None]
-        design = self.design(encoding.origins + encoding.steps * positions)
-        for node, size in enumerate(encoding.discrete.sizes):
-            terms = encoding.tied.terms([node] * bool(len(self.shift)))
-            found.append((terms, design[:size, terms]))
+        found = []
+        for node, size in enumerate(self.encoding.discrete.sizes):
+            terms = self.encoding.tied.terms([node] * bool(len(self.shift)))
+            found.append((terms, self.level_design[:size, terms]))
         return found
 
 

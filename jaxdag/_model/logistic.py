@@ -48,6 +48,9 @@ _FEWEST_CELLS, _MOST_CELLS = 32, 4096
 _BATCH = 2**19
 """The regressors of one batch of fits have about this many numbers, and so stay in the cache."""
 
+_CELL_COST, _CELLS_OVERHEAD = 3, 300
+"""A fit to the cells of a table takes as long as one to so many rows a cell, and so many more."""
+
 _MOST_IN_FLOAT32 = 50_000
 """Up to this many rows, single precision halves the time and costs a score less than 0.01."""
 
@@ -127,41 +130,54 @@ class LogisticModel:
     ) -> Iterator[tuple[Int[np.ndarray, " batch"], T]]:
         """The places of each batch of families, and the summary of its fits.
 
-        The families of a batch have one kind of child, and equally many terms.
+        The families of a batch have one kind of child, and equally many terms. Either all or none
+        of them are fitted to the cells of their tables, which stand for the rows.
         """
         encoding, terms = self.scaling.encoding, self.scaling.terms_of(families.parents)
         counts, sizes = (terms >= 0).sum(axis=1), encoding.discrete.sizes[families.nodes]
         kinds, batches = 2 * sizes + encoding.cumulative[families.nodes], []
-        rows = sum(part.codes.shape[2] for part in parts)
-        for group in groups(kinds * (terms.shape[1] + 1) + counts):
-            size = max(_BATCH // ((counts[group[0]] + sizes[group[0]]) * (rows + 100)), 1)
-            batches += np.split(group, range(size, len(group), size))
+        rows, cells = sum(part.codes.shape[2] for part in parts), self._table_cells(families)
+        counted = cells <= (rows - _CELLS_OVERHEAD) / _CELL_COST
+        for group in groups(2 * (kinds * (terms.shape[1] + 1) + counts) + counted):
+            length = _CELL_COST * cells[group].max() if counted[group[0]] else rows
+            size = max(int(_BATCH / (counts[group[0]] + sizes[group[0]]) / (length + 100)), 1)
+            batches += np.split(group[cells[group].argsort()], range(size, len(group), size))
 
         def fit_batch(batch: Int[np.ndarray, " batch"]) -> T:
-            return summarise(self._fit(parts, families.at(batch), terms[batch, : counts[batch[0]]]))
+            own_terms = terms[batch, : counts[batch[0]]]
+            return summarise(self._fit(parts, families.at(batch), own_terms, counted[batch[0]]))
 
         with one_blas_thread():
             return zip(batches, parallel_map(fit_batch, batches), strict=True)
 
-    def _fit(self, parts: Parts, families: FamilyBatch, terms: Sets) -> LogisticFits:
+    def _table_cells(self, families: FamilyBatch) -> Float[np.ndarray, " families"]:
+        """The size of each family's table, or infinity if it may not have one."""
+        sizes = np.append(self.scaling.encoding.discrete.sizes, 1)
+        settings = sizes[families.parents].prod(axis=1, dtype=float)
+        cells = sizes[families.nodes] * settings
+        return np.where((cells > 0) & ((cells <= self.most_cells) | (settings == 1)), cells, np.inf)
+
+    def _fit(self, parts: Parts, families: FamilyBatch, terms: Sets, counted: bool) -> LogisticFits:
         (copies, nodes, parents), encoding = families, self.scaling.encoding
-        size = encoding.discrete.sizes[nodes[0]]
+        size, small = encoding.discrete.sizes[nodes[0]], self._table_cells(families) < np.inf
         _, first, which = np.unique(copies * len(self.children) + nodes, True, True)
         alone = ContingencyTables.of(parts, families._replace(parents=parents[:, :0]).at(first))
-        kind = CumulativeLogit if size == 2 or encoding.cumulative[nodes[0]] else MultinomialLogit
-        likelihood = kind(
-            codes_of(parts, copies, nodes),
-            weights_of(parts, nodes),
-            alone.counts.reshape(-1, size)[which],
-            design_of(parts, copies, terms),
-            self.dtype,
-        )
-        laplace = fit_regressions(likelihood, self.precision[terms[:, :, None], terms[:, None]])
-        cells = size * np.append(encoding.discrete.sizes, 1)[parents].prod(axis=1, dtype=float)
-        small = (cells > 0) & ((cells <= self.most_cells) | (cells == size))
         table = np.full(len(nodes), -np.inf)
         if small.any():
-            table[small] = ContingencyTables.of(parts, families.at(small)).log_evidence(self.ess)
+            tables = ContingencyTables.of(parts, families.at(small))
+            table[small] = tables.log_evidence(self.ess)
+        if counted:
+            members, weights = tables.as_rows()
+            places = encoding.tied.owners[terms, None] == np.column_stack([nodes, parents])[:, None]
+            of_terms = members[np.arange(len(nodes))[:, None], places.argmax(axis=2)]
+            levels, design = members[:, 0], [self.scaling.level_design[of_terms, terms[..., None]]]
+        else:
+            levels, weights = codes_of(parts, copies, nodes), weights_of(parts, nodes)
+            design = design_of(parts, copies, terms)
+        kind = CumulativeLogit if size == 2 or encoding.cumulative[nodes[0]] else MultinomialLogit
+        totals, dtype = alone.counts.reshape(-1, size)[which], np.float64 if counted else self.dtype
+        likelihood = kind(levels, weights, totals, design, dtype)
+        laplace = fit_regressions(likelihood, self.precision[terms[:, :, None], terms[:, None]])
         return LogisticFits(
             table, laplace.log_factors + alone.log_evidence(self.ess)[which], laplace
         )

@@ -264,3 +264,20 @@ def test_blas_gets_its_threads_back():
         assert {blas["num_threads"] for blas in found if blas["user_api"] == "blas"} == {1}
     second.__exit__(None, None, None)
     assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("child", ["treated", "grade", "ward"])
+def test_a_fit_to_the_cells_of_a_table_is_the_fit_to_its_rows(child, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = clinic(1500, seed=3).assign(site=rng.choice(list("pqr"), 1500))
+    others = [name for name in ("treated", "grade", "ward", "site") if name != child]
+    sets = [list(some) for size in range(4) for some in itertools.combinations(others, size)]
+    given = {"weights": rng.uniform(0.5, 2, 1500), "interventions": {child: rng.random(1500) < 0.2}}
+
+    def scores():
+        return [jaxdag.local_score(data, child, parents, **given) for parents in sets]
+
+    by_cell = scores()
+    monkeypatch.setattr("jaxdag._model.logistic._CELLS_OVERHEAD", np.inf)
+    assert by_cell == pytest.approx(by_row := scores(), abs=2e-3)
+    assert by_cell != by_row
