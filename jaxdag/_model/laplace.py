@@ -33,7 +33,8 @@ _MOST_STEPS = 100
 _MOST_LOGIT = 30.0
 """Beyond it, a probability would round to 1, or its products would underflow in float32."""
 
-_SYMMETRIC_FROM = 32
+_SYMMETRIC_FROM, _THIN, _LONG = 32, 20, 1000
+"""The numbers of terms and of rows that decide how a Hessian is multiplied out."""
 
 
 class LogisticLikelihood(abc.ABC):
@@ -176,11 +177,18 @@ class MultinomialLogit(LogisticLikelihood):
 
 
 def _gram(regressors: Regressors, weights: Float[np.ndarray, "fits 1 rows"]) -> Matrices:
-    """The weighted products of the regressors. BLAS gains from symmetry only in a large matrix."""
-    if regressors.shape[1] < _SYMMETRIC_FROM:
+    """The weighted products of the regressors. BLAS multiplies long, thin matrices poorly."""
+    fits, terms, rows = regressors.shape
+    if terms >= _SYMMETRIC_FROM:
+        scaled = regressors * np.sqrt(weights)
+        return scaled @ scaled.mT
+    if rows < _LONG or terms > _THIN:
         return (regressors * weights) @ regressors.mT
-    scaled = regressors * np.sqrt(weights)
-    return scaled @ scaled.mT
+    gram = np.empty((fits, terms, terms), regressors.dtype)
+    for term in range(terms):
+        products = np.vecdot(regressors[:, term, None] * weights, regressors[:, : term + 1])
+        gram[:, term, : term + 1] = gram[:, : term + 1, term] = products
+    return gram
 
 
 def contrast_precision(levels: int) -> Float[np.ndarray, "levels-1 levels-1"]:

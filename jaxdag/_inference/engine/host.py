@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxdag._inference.engine.chains import Groups
-from jaxdag._inference.engine.convergence import share_done
+from jaxdag._inference.engine.convergence import LARGEST_RHAT, share_done
 from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.parallel import ParallelChains
 from jaxdag._inference.engine.review import Reviewer, RoundPlan
@@ -180,6 +180,11 @@ class HostDriver(Driver):
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """A run that cannot be taken up again keeps half of its time for sampling."""
         return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
+
+    def has_failed(self, state: RoundState) -> bool:
+        if not self._cut_short(self.clock.is_past()):
+            return False
+        return not state.warm or any(x.rhat.max() > LARGEST_RHAT for x in state.trace.estimates())
 
     def _started(self, number: int, tables: WeightTables, outset: Outset) -> tuple[Round, Groups]:
         self.workers.check_same(tables.codebook.candidates, "their candidate parents")

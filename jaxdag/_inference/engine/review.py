@@ -93,6 +93,8 @@ class Stage(NamedTuple):
     Attributes:
         exploring: Whether edges that only other modes may need still become candidates.
         allowed: Says whether more searches, or another round, may follow.
+        hurried: Whether time is up before the groups agree. The review then weighs only one draw
+            of each group, and so rules nothing out.
     """
 
     round: Round
@@ -100,6 +102,7 @@ class Stage(NamedTuple):
     uniforms: SearchNoise
     exploring: Bool[Any, ""]
     allowed: Permission
+    hurried: bool
 
 
 class _Evidence(NamedTuple):
@@ -201,7 +204,7 @@ class Reviewer:
         selection = jax.tree.map(lambda new, old: xp.where(again, new, old), revised, kept)
         modes = modes._replace(tested=modes.tested | (again & rivals.edges))
         crowded = modes.dag.sum(axis=0).max() >= self.selector.most_members
-        unexplored = lacking.any() | ~modes.confirmed | bundle_fails | crowded
+        unexplored = lacking.any() | ~modes.confirmed | bundle_fails | crowded | stage.hurried
         plan = RoundPlan(selection, modes, self._outset(stage, evidence.dags, rivals))
         return plan, Verdict(outside, unexplored, again)
 
@@ -209,9 +212,10 @@ class Reviewer:
         xp, codebook, state = namespace(stage.uniforms), stage.round.tables.codebook, stage.state
         scorer, (shares, scores, spread) = self.selector.scorer, state.trace.by_group()
         good = _replacing_poor(scores, NEGLIGIBLE + spread)
-        probes = state.trace.spaced(state.trace.draws, -(-_PROBES // len(good)))[good]
+        each = 1 if stage.hurried else -(-_PROBES // len(good))
+        probes = state.trace.spaced(state.trace.draws, each)[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
-        heated = xp.where(stage.exploring, state.heated, probes[:, 0])
+        heated = xp.where(stage.exploring & (not stage.hurried), state.heated, probes[:, 0])
         codes, shares = probes.reshape(-1, scorer.n), codebook.matrix(shares[good].mean(axis=0))
         cold, hot = estimate_outside(scorer, codebook, codes, heated)
         return _Evidence(
@@ -226,7 +230,7 @@ class Reviewer:
     def _turned(self, codebook: Codebook, codes: Codes, shares: EdgeValues) -> ReversalShares:
         """Some draws are typical. The rest have rare directions, which lead to other modes."""
         xp, n = namespace(codes), len(shares)
-        few = int(np.clip(_TURNED_NODES // n, 8, _TURNED))
+        few = min(int(np.clip(_TURNED_NODES // n, 8, _TURNED)), len(codes))
         rarity = xp.where(shares.T > 0.5, xp.log((shares.T + 1e-3) / (shares + 1e-3)), 0)
         by_slot = rarity[codebook.candidates, np.arange(n)[:, None]]
         unusual = xp.argsort(-(codebook.edge_counts(codes[None]) * by_slot).sum(axis=(1, 2)))
