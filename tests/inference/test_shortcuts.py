@@ -38,3 +38,16 @@ def test_a_fit_with_few_candidates_finds_them(monkeypatch):
     post, exact = (jaxdag.fit(interacting(), method=method) for method in ("levels", "exact"))
     assert np.asarray(exact.edge_probabilities())[[2, 5, 7, 11]].sum() > 2
     np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)
+
+
+def test_a_pair_that_no_best_dag_has_still_gets_its_share(monkeypatch):
+    x = np.random.default_rng(1).integers(3, size=(400, 14))
+    for row in range(400):
+        x[row, 13] = (x[row, 2] + x[row, 5]) % 3
+        if brute.bdeu(x, 13, [2, 5]) - np.log(13 * 12 / 2) > brute.bdeu(x, 13, []) - 3:
+            break
+    assert not jaxdag.find_map(x, max_parents=3).adjacency.any()
+    small_tables(monkeypatch, 5, 14 * 2**6)
+    post, exact = (jaxdag.fit(x, method=method, max_parents=3) for method in ("levels", "exact"))
+    assert np.asarray(exact.edge_probabilities())[[2, 5], 13].min() > 0.03
+    np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.02)

@@ -202,3 +202,16 @@ def test_a_wide_mode_several_reinsertions_away_gets_its_weight():
     """Its best DAG is over 4 nats below the best. With short searches this key gave it nothing."""
     post = jaxdag.fit(trust.simulation(176)[1], key=3)
     assert 0.08 < post.edge_probabilities()[0, 22] < 0.16
+
+
+def test_a_run_that_is_out_of_time_weighs_few_draws_and_vouches_for_nothing(monkeypatch):
+    weighed, estimate = [], review.estimate_outside
+    monkeypatch.setattr(
+        review, "estimate_outside", lambda *given: weighed.append(len(given[2])) or estimate(*given)
+    )
+    monkeypatch.setattr("jaxdag._inference.engine.host.LARGEST_RHAT", 0)
+    data = np.random.default_rng(0).normal(size=(100, 20))
+    with pytest.warns(jaxdag.ConvergenceWarning):
+        found = jaxdag.fit(data, max_seconds=1e-3, tolerance=0.2).diagnostics
+    assert set(weighed) == {16}
+    assert (found.unexplored, found.converged) == (True, False)
