@@ -83,9 +83,12 @@ def recovery(folder: Path, name: str) -> dict[str, object]:
         search = importlib.import_module("causallearn.search.ConstraintBased.PC")
         numbers = data.apply(lambda x: x.astype("category").cat.codes.where(x.notna()))
         values, start = (numbers if case.discrete else data).to_numpy(float), time.perf_counter()
-        graph = search.pc(values, 0.01, "mv_fisherz", mvpc=True, show_progress=False).G.graph
-        differing = (np.triu(graph != 0) != full).sum()
-        row["missing-value PC"] = f"{differing} ({time.perf_counter() - start:.0f} s)"
+        try:
+            graph = search.pc(values, 0.01, "mv_fisherz", mvpc=True, show_progress=False).G.graph
+            outcome = str((np.triu(graph != 0) != full).sum())
+        except ValueError:  # It refuses a singular correlation matrix.
+            outcome = "fails"
+        row["missing-value PC"] = f"{outcome} ({time.perf_counter() - start:.0f} s)"
     return {"links": full.sum(), **row}
 
 

@@ -49,7 +49,8 @@ class Completion:
         assert self.data.gaps is not None
         seen = ~self.data.gaps.T * np.sqrt(self.data.weights)
         self._unseen = 1 - seen @ seen.T / self.data.weights.sum()
-        counted = len(self.data.values) * (self._models.scaling.encoding.discrete.sizes > 0).sum()
+        discrete = self._models.scaling.encoding.discrete.categorical
+        counted = len(self.data.values) * int(discrete.sum())
         curved = self.data.incomplete_cells * (_CURVE_COST if self._models.additive else 1)
         work = max(curved, counted * (_LOGISTIC_COST if self._models.logistic else 1))
         count = next(count for most, count in _CHAINS.items() if work <= most)

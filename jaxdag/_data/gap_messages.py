@@ -92,7 +92,7 @@ def _differences(name: str, column: Column, kept: RowFlags) -> list[tuple[float,
         means, shares = np.divide(totals, sizes[:, None]), np.sum(totals, axis=0) / len(values)
         variances = shares * (1 - shares)
     else:
-        subjects, unit = [f"the mean of {name!r}"], abs(values).max() or 1
+        subjects, unit = [f"the mean of {name!r}"], float(abs(values).max()) or 1
         means = np.array([[(values[x] / unit).mean()] for x in (~inside, inside)])
         variances = (values / unit).var(keepdims=True)
     # One row is taken off, since a single row of a rare level would otherwise look significant.

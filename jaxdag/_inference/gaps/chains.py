@@ -127,7 +127,7 @@ class GapChains:
         differing = differing if traded is None else differing & traded
         chains, children, parents = np.unravel_index(np.flatnonzero(differing), differing.shape)
         turned = differing[chains, parents, children]
-        keeping, joining = rng.choice([0, 0.5, 1, 1], count), rng.choice([0, 0, 0.5], count)
+        keeping, joining = (rng.choice(np.array(x), count) for x in ([0, 0.5, 1, 1], [0, 0, 0.5]))
         if not theirs:
             keeping, joining = np.ones(count), np.maximum(joining, 0.5)
         promise = self.acceptance_rate

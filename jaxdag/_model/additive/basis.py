@@ -299,7 +299,7 @@ def interpolate_each(
 ) -> Float[np.ndarray, " points"]:
     """`interpolate`, where each point has its own knots."""
     left = (knots[:, 1:-1] < points[:, None]).sum(axis=1)
-    low, high = np.take_along_axis(knots, left[:, None] + [0, 1], axis=1).T
+    low, high = np.take_along_axis(knots, np.column_stack([left, left + 1]), axis=1).T
     return heights[left] + (points - low) / (high - low) * np.diff(heights)[left]
 
 
