@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdag
+from benchmarks.trust import simulation
+from jaxdag._inference.search.beams import regrown
 from jaxdag._inference.search.shortcuts import find_shortcuts
 from jaxdag._spaces.scorer import TracedScorer
 from tests import brute
@@ -51,3 +53,29 @@ def test_a_pair_that_no_best_dag_has_still_gets_its_share(monkeypatch):
     post, exact = (jaxdag.fit(x, method=method, max_parents=3) for method in ("levels", "exact"))
     assert np.asarray(exact.edge_probabilities())[[2, 5], 13].min() > 0.03
     np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.02)
+
+
+def test_beams_regrow_a_family_on_the_host_and_in_a_trace():
+    """x8 follows a random table of five others, of which it has kept two."""
+    rng, true = np.random.default_rng(0), [1, 2, 4, 5, 7]
+    x = rng.integers(3, size=(4000, 9))
+    tables = rng.dirichlet(np.full(3, 0.1), 3**5).cumsum(axis=1)
+    x[:, 8] = (tables[x[:, true] @ 3 ** np.arange(5)] < rng.random((4000, 1))).sum(axis=1)
+    scorer, dag = scorer_of(x), np.zeros((9, 9), bool)
+    dag[true[:2], 8] = dag[8, 0] = True
+    traced = jax.jit(lambda model: regrown(TracedScorer.within(model, 2**12), dag, ~dag, 0))
+    with jax.enable_x64():
+        both = regrown(scorer, dag, ~dag, 0), np.asarray(traced(scorer.model))
+    for grown in both:
+        assert np.argwhere(grown).tolist() == [[parent, 8] for parent in true] + [[8, 0]]
+    np.testing.assert_array_equal(regrown(scorer, dag, dag, 0), dag)
+
+
+def test_five_parents_that_descendants_crowd_out_of_the_shortcuts_are_found():
+    """Every greedy search stops at two of x37's parents, 130 below the best score."""
+    _, data, truth = simulation(315)
+    kept = np.flatnonzero(truth[:, 37])
+    assert np.asarray(jaxdag.find_map(data).adjacency)[kept, 37].all()
+    post = jaxdag.fit(data, tolerance=0.05)
+    assert post.diagnostics.converged
+    assert np.asarray(post.edge_probabilities())[kept, 37].min() > 0.99

@@ -14,9 +14,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxdag._inference.search.beams import regrown
 from jaxdag._inference.search.large_sets import has_large_rival, saturable
 from jaxdag._inference.search.orders import Findings
-from jaxdag._inference.search.restarts import Searcher, fresh_origins, hinted_edges, origins_at
+from jaxdag._inference.search.restarts import (
+    Searcher,
+    fresh_origins,
+    hinted_edges,
+    improved_by,
+    origins_at,
+    with_best_regrown,
+)
 from jaxdag._spaces.candidates import EdgeFlags, EdgeValues, Selection
 from jaxdag._spaces.scorer import BulkScorer
 from jaxdag._support.runtime import namespace
@@ -185,9 +193,10 @@ class ModeSearch:
         count = max(min(self.groups // 4, SEARCHES // 2), 2)
         # Odd groups began at random and even ones in a search's DAG, so both kinds take turns.
         others = np.arange(1, count)
-        starts = xp.concatenate([modes.dag[None], dags[others * self.groups // count - others % 2]])
-        drawn = origins_at(starts, uniforms[:count])
         novel = self._all_but_absent(wanted) & ~modes.tested
+        best = regrown(self.scorer, modes.dag, novel, _RIVAL_AT_THE_END)
+        starts = xp.concatenate([best[None], dags[others * self.groups // count - others % 2]])
+        drawn = origins_at(starts, uniforms[:count])
         thoroughness = xp.where(exploring, self._thoroughness(modes.dag), 1).astype(np.int32)
 
         def batch(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], None, Any]:
@@ -199,11 +208,14 @@ class ModeSearch:
             descents = xp.where(final, _DESCENTS, _DESCENTS // 2 * thoroughness)
             descents = xp.where(number > 0, _DESCENTS * (1 + modes.restarts // SEARCHES), descents)
             found = self.search(origins, novel, descents)
+            if self.anneal and number > 0:
+                found = with_best_regrown(self.scorer, self.search, found, novel, shifted)
             known = modes.given(found, number > 0)
             if self.anneal and number > 0 and not known.confirmed and allowed():
                 ends = self.anneal(self, found, shifted)
                 annealed = self.search(origins_at(ends, shifted[-len(ends) :]), novel, _DESCENTS)
-                found = _improved(found, annealed)
+                annealed = with_best_regrown(self.scorer, self.search, annealed, novel, shifted)
+                found = improved_by(found, annealed)
                 known = modes.given(found, True).given(annealed, False)
             modes, better = known, found.rival_score > scores
             rivals = xp.where(better[:, None, None], found.rival, rivals)
@@ -256,11 +268,3 @@ class ModeSearch:
 
     def _all_but_absent(self, wanted: EdgeValues) -> EdgeFlags:
         return wanted < self.tolerance / 3
-
-
-def _improved(found: Findings, derived: Findings) -> Findings:
-    """The best search gives way to a better one that derives from it, so the two count once."""
-    both = jax.tree.map(lambda *parts: np.concatenate(parts), found, derived)
-    kept = np.arange(len(found.log_score))
-    kept[found.log_score.argmax()] = both.log_score.argmax()
-    return jax.tree.map(lambda field: field[kept], both)

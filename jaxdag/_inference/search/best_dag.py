@@ -16,6 +16,7 @@ from jaxdag._inference.search.restarts import (
     fresh_origins,
     hinted_edges,
     origins_at,
+    with_best_regrown,
 )
 from jaxdag._spaces.candidates import default_entries, table_entries
 from jaxdag._spaces.complete import complete_tables
@@ -70,6 +71,8 @@ def best_dags(
             onward = origins_at(np.stack([dag] * 2), rng.random((2, UNIFORMS)))
             origins = jax.tree.map(lambda *parts: np.concatenate(parts), origins, onward)
         found = search(origins, none, descents)
+        if not search.cut_short:
+            found = with_best_regrown(scorer, search, found, none, origins.uniforms)
         scores += found.log_score[:2].tolist()
         top, links = int(found.log_score.argmax()), dag | dag.T
         idle = 0 if found.log_score[top] > best + _LEAST_GAIN else idle + 1

@@ -12,12 +12,12 @@ as a fair die would. For a child that is nearly one, they outweigh the small set
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import special
 
 from jaxdag._graphs.dag import parent_lists
-from jaxdag._graphs.draws import ancestries
-from jaxdag._inference.search.shortcuts import LARGEST_SHORTCUT, first_distinct
+from jaxdag._inference.search.beams import are_novel, beam_search, present_families
+from jaxdag._inference.search.shortcuts import LARGEST_SHORTCUT
 from jaxdag._spaces.scorer import SLOTS, BulkScorer
 
 _DEEPEST, _BEAM = 10, 8
@@ -40,34 +40,18 @@ def has_large_rival(
     Its log weight must be within `margin` of theirs. A set with just one such edge is a neighbour
     of the draws, and is weighed with those.
     """
-    control, xp, n = scorer.control, scorer.control.xp, scorer.n
+    control, n = scorer.control, scorer.n
     cost = scorer.model.score.cost_of_large_sets
     width = min(_MOST_WORK // (n * n * cost * _DEEPEST), _BEAM, n // 2)
     if not scorer.model.score.interacts or n <= LARGEST_SHORTCUT + 1 or width < 1:
         return np.False_
-    nodes, places = np.arange(n, dtype=np.int32), np.arange(2 * width)
-    required = parent_lists(scorer.required, min(n, SLOTS))[:, None].repeat(2 * width, axis=1)
-    lacks = xp.pad(lacked.T, [(0, 0), (0, 1)])
+    nodes, required = np.arange(n, dtype=np.int32), parent_lists(scorer.required, min(n, SLOTS))
 
     def search(_: Any) -> Bool[Any, ""]:
-        present, allowed = _families(scorer, dag)
-
-        def extend(size: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            members, live, found = carry
-            bases = xp.concatenate([required, members], axis=2).reshape(n * 2 * width, -1)
-            weights = scorer.extensions(xp.where(live, nodes[:, None], -1).ravel(), bases)
-            weights = xp.where(allowed[:, None], weights.reshape(n, -1, n), -np.inf).reshape(n, -1)
-            order = xp.argsort(-weights, axis=1)[:, places].astype(np.int32)
-            weights, bases = weights[nodes[:, None], order], members[nodes[:, None], order // n]
-            members = xp.where(np.arange(_DEEPEST) == size, order[..., None] % n, bases)
-            novel = lacks[nodes[:, None, None], members].sum(axis=2) >= 2
-            rival = (novel & (weights > present[:, None] - margin)).any()
-            live = first_distinct(members, width) & (weights > -np.inf)
-            return members, live, found | (rival & (size >= LARGEST_SHORTCUT))
-
-        empty = xp.full((n, 2 * width, _DEEPEST), -1, np.int32)
-        start = empty, np.tile(places == 0, (n, 1)), np.False_
-        return control.fori_loop(_DEEPEST, extend, start)[2]
+        present, allowed = present_families(scorer, dag)
+        members, weights = beam_search(scorer, nodes, required, allowed, width, _DEEPEST)
+        rivals = are_novel(nodes, members, lacked) & (weights > present[:, None] - margin)
+        return rivals[LARGEST_SHORTCUT:].any()
 
     return control.when(
         scorer.model.size_weights[LARGEST_SHORTCUT + 1] > -np.inf, search, np.False_
@@ -93,7 +77,7 @@ def saturable(
         """Each random set stands for all sets of its size, and of the next few smaller sizes."""
         nodes, keys = np.arange(n, dtype=np.int32), np.random.default_rng(0).random((n, samples, n))
         log_factorials = xp.asarray(special.gammaln(1 + np.arange(n + 1)))
-        present, allowed = _families(scorer, dag)
+        present, allowed = present_families(scorer, dag)
         room = allowed.sum(axis=1, keepdims=True)
         choices = xp.maximum(room + 1 - _SATURATED, 1)
         sizes = room - np.arange(samples) * choices // samples
@@ -107,13 +91,3 @@ def saturable(
         return (odds * choices).mean(axis=1) > 1
 
     return control.when(scorer.model.size_weights[_SATURATED] > -np.inf, estimate, none)
-
-
-def _families(
-    scorer: BulkScorer, dag: Bool[Any, "n n"]
-) -> tuple[Float[Any, " n"], Bool[Any, "n n"]]:
-    """Each node's log weight, and a row of the further parents that would give it no cycle."""
-    xp, n = scorer.control.xp, scorer.n
-    parents = parent_lists(xp.asarray(dag), n if xp is np else min(n, SLOTS))
-    weights = scorer.extensions(xp.arange(n, dtype=np.int32), parents).diagonal()
-    return weights, (scorer.possible & ~scorer.required).T & ~ancestries(parents[None])[0]

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxdag._graphs.dag import compacted, parent_lists
 from jaxdag._graphs.draws import ancestries
+from jaxdag._inference.search.beams import regrown
 from jaxdag._inference.search.orders import Findings, Origin, SearchState, Task, begin, continued
 from jaxdag._inference.search.parents import BestListed, GrowShrink, ParentFinder
 from jaxdag._model.weights import FamilyWeights
@@ -39,6 +40,9 @@ where parent sets are large, since those are slow to score."""
 
 _HINTS = 4
 """The most parents that a node begins with because they help it given all its possible parents."""
+
+_LEAST_GAIN, _SHORT = 1e-3, 12
+"""A regrown set must gain so much, and is followed by so many descents."""
 
 Searcher = Callable[[Origin, Bool[Any, "n n"], int], Findings]
 """Searches from each origin, with those novel edges and so many descents."""
@@ -85,6 +89,30 @@ def hinted_edges(scorer: BulkScorer) -> Bool[Any, "n n"]:
         takes = room & (left.max(axis=0) > np.log(scorer.n))
         chosen = chosen | (takes & (nodes[:, None] == left.argmax(axis=0)))
     return chosen
+
+
+def improved_by(found: Findings, derived: Findings) -> Findings:
+    """The best search gives way to a better one that derives from it, so the two count once."""
+    both = jax.tree.map(lambda *parts: np.concatenate(parts), found, derived)
+    kept = np.arange(len(found.log_score))
+    kept[found.log_score.argmax()] = both.log_score.argmax()
+    return jax.tree.map(lambda field: field[kept], both)
+
+
+def with_best_regrown(
+    scorer: BulkScorer,
+    search: Searcher,
+    found: Findings,
+    novel: Bool[np.ndarray, "n n"],
+    uniforms: Float[np.ndarray, "searches _"],
+) -> Findings:
+    """On the host, the best search goes on from any better parent sets that beams can find."""
+    dag = best = found.dag[found.log_score.argmax()]
+    while ((grown := regrown(scorer, dag, ~dag, -_LEAST_GAIN)) != dag).any():
+        dag = grown
+    if dag is best:
+        return found
+    return improved_by(found, search(origins_at(dag[None], uniforms[:1]), novel, _SHORT))
 
 
 def traced_search(scorer: BulkScorer) -> Searcher:
