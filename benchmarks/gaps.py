@@ -1,6 +1,7 @@
 """Missing values: the error of the link probabilities, the time, and real tables."""
 
 import argparse
+import contextlib
 import importlib.util
 import time
 import warnings
@@ -82,13 +83,13 @@ def recovery(folder: Path, name: str) -> dict[str, object]:
     if importlib.util.find_spec("causallearn"):
         search = importlib.import_module("causallearn.search.ConstraintBased.PC")
         numbers = data.apply(lambda x: x.astype("category").cat.codes.where(x.notna()))
-        values, start = (numbers if case.discrete else data).to_numpy(float), time.perf_counter()
-        try:
-            graph = search.pc(values, 0.01, "mv_fisherz", mvpc=True, show_progress=False).G.graph
-            outcome = str((np.triu(graph != 0) != full).sum())
-        except ValueError:  # It refuses a singular correlation matrix.
-            outcome = "fails"
-        row["missing-value PC"] = f"{outcome} ({time.perf_counter() - start:.0f} s)"
+        values = (numbers if case.discrete else data).to_numpy(float)
+        for way, corrects in ("missing-value PC", True), ("PC, test-wise deletion", False):
+            start, outcome = time.perf_counter(), "fails"
+            with contextlib.suppress(ValueError):  # Its correction can run out of complete rows.
+                found = search.pc(values, 0.01, "mv_fisherz", mvpc=corrects, show_progress=False)
+                outcome = str((np.triu(found.G.graph != 0) != full).sum())
+            row[way] = f"{outcome} ({time.perf_counter() - start:.0f} s)"
     return {"links": full.sum(), **row}
 
 

@@ -68,7 +68,7 @@ def test_beams_regrow_a_family_on_the_host_and_in_a_trace():
         both = regrown(scorer, dag, ~dag, 0), np.asarray(traced(scorer.model))
     for grown in both:
         assert np.argwhere(grown).tolist() == [[parent, 8] for parent in true] + [[8, 0]]
-    np.testing.assert_array_equal(regrown(scorer, dag, dag, 0), dag)
+    np.testing.assert_array_equal(regrown(scorer, dag, dag & False, 0), dag)
 
 
 def test_five_parents_that_descendants_crowd_out_of_the_shortcuts_are_found():
