@@ -32,7 +32,7 @@ def poor_start(monkeypatch):
     monkeypatch.setattr(candidates, "LEAST_CANDIDATES", 5)
     monkeypatch.setattr(candidates.Selector, "complete", np.False_)
     first_plan, shuffled = review.Reviewer.first_plan, DENSE.copy()
-    shuffled[:, ::3] = np.random.default_rng(0).permuted(shuffled[:, ::3], axis=0)
+    shuffled[:, ::2] = np.random.default_rng(0).permuted(shuffled[:, ::2], axis=0)
 
     def misled(self, uniforms, start):
         search = dataclasses.replace(self.search, search=HostSearch.of(scorer_of(shuffled)))
