@@ -181,7 +181,7 @@ class HostDriver(Driver):
         """A run that cannot be taken up again keeps half of its time for sampling."""
         return np.bool_(not self._cut_short(self.clock.is_past(1 if self.checkpoint else 0.5)))
 
-    def has_failed(self, state: RoundState) -> bool:
+    def ran_out_of_time(self, state: RoundState) -> bool:
         if not self._cut_short(self.clock.is_past()):
             return False
         return not state.warm or any(x.rhat.max() > LARGEST_RHAT for x in state.trace.estimates())

@@ -89,7 +89,7 @@ class Driver(abc.ABC):
     def may_refine(self, round_: Round) -> Bool[Any, ""]:
         """Whether there is room for another round."""
 
-    def has_failed(self, state: RoundState) -> bool:
+    def ran_out_of_time(self, state: RoundState) -> bool:
         """Whether time is up before the groups agree. A trace has no clock."""
         return False
 
@@ -119,7 +119,8 @@ def select_and_sample(driver: Driver, reviewer: Reviewer, plan: RoundPlan, numbe
         def stage(carry: tuple[RoundState, RoundPlan]) -> tuple[Any, Any, Any]:
             state = driver.iterate(round_, *carry)
             uniforms, exploring = driver.uniforms(number, state.sweeps), number <= _EXPLORING_ROUNDS
-            reached = Stage(round_, state, uniforms, exploring, allowed, driver.has_failed(state))
+            hurried = driver.ran_out_of_time(state)
+            reached = Stage(round_, state, uniforms, exploring, allowed, hurried)
             plan, verdict = reviewer.review(carry[1], reached)
             run = _outcome(round_.tables, state, verdict.outside)._replace(
                 unexplored=verdict.unexplored, best_known=plan.modes.log_score

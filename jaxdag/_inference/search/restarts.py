@@ -41,7 +41,7 @@ where parent sets are large, since those are slow to score."""
 _HINTS = 4
 """The most parents that a node begins with because they help it given all its possible parents."""
 
-_LEAST_GAIN, _SHORT = 1e-3, 12
+_REGROWN_GAIN, _REGROWN_DESCENTS = 1e-3, 12
 """A regrown set must gain so much, and is followed by so many descents."""
 
 Searcher = Callable[[Origin, Bool[Any, "n n"], int], Findings]
@@ -108,11 +108,11 @@ def with_best_regrown(
 ) -> Findings:
     """On the host, the best search goes on from any better parent sets that beams can find."""
     dag = best = found.dag[found.log_score.argmax()]
-    while ((grown := regrown(scorer, dag, ~dag, -_LEAST_GAIN)) != dag).any():
+    while ((grown := regrown(scorer, dag, ~dag, -_REGROWN_GAIN)) != dag).any():
         dag = grown
     if dag is best:
         return found
-    return improved_by(found, search(origins_at(dag[None], uniforms[:1]), novel, _SHORT))
+    return improved_by(found, search(origins_at(dag[None], uniforms[:1]), novel, _REGROWN_DESCENTS))
 
 
 def traced_search(scorer: BulkScorer) -> Searcher:
