@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 import jaxdag
 from benchmarks.cases import load
@@ -37,26 +37,27 @@ def by_chance(data: pd.DataFrame, share: float, seed: int = 0) -> pd.DataFrame:
     return data.mask(np.random.default_rng(seed).random(data.shape) < share)
 
 
-def accuracy(count: int) -> list[dict[str, object]]:
-    """300 rows of 10 variables. The first decides the chance of a gap in each of the others."""
+def accuracy(count: int, slope: float) -> dict[str, object]:
+    """300 rows of 10 variables. The log odds of a gap in any other have that slope on the first."""
     warnings.simplefilter("ignore")
     errors, shares = [], []
+    grid = special.ndtri((np.arange(1000) + 0.5) / 1000)
+    shift = optimize.brentq(lambda x: 0.9 * special.expit(slope * grid + x).mean() - 0.22, -9, 9)
     for seed in range(count):
         dag = np.asarray(jaxdag.random_dag(10, degree=2, key=1000 + seed))
         full = jaxdag.simulate_gaussian(dag, 300, key=seed).data
-        chances = special.expit((full["x0"] / full["x0"].std()).to_numpy()[:, None] - 1.35)
+        chances = special.expit(slope * (full["x0"] / full["x0"].std()).to_numpy()[:, None] + shift)
         gaps = np.random.default_rng(seed).random(full.shape) < chances * (np.arange(10) > 0)
         data = full.mask(gaps)
         tables = full, data.dropna(), data.fillna(data.mean()), data
         found = [links(table, score="bge", tolerance=0.03, max_seconds=30) for table in tables]
         errors.append([((p - np.triu(dag | dag.T)) ** 2).sum() for p, _ in found])
-        shares.append([gaps.mean(), found[-1][1]])
-    names = "no gaps", "complete rows", "means filled in", "gaps summed out"
+        shares.append([gaps.mean(), len(tables[1]), found[-1][1]])
+    names = "no gaps", "complete rows only", "means filled in", "gaps summed out"
     row = {name: f"{x:.2f}" for name, x in zip(names, np.mean(errors, axis=0), strict=True)}
-    missing, converged = np.mean(shares, axis=0)
-    return [
-        {"data sets": count, "missing": f"{missing:.0%}", **row, "converged": f"{converged:.0%}"}
-    ]
+    missing, complete, converged = np.mean(shares, axis=0)
+    design = {"slope": slope, "missing": f"{missing:.0%}", "complete rows": f"{complete:.0f}"}
+    return design | row | {"converged": f"{converged:.0%}"}
 
 
 def timed(n: int, categorical: bool, share: float, seed: int) -> str:
@@ -116,21 +117,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reference", type=Path, help="the folder with data/ and tables/")
     parser.add_argument(
-        "--parts", nargs="+", default=["accuracy", "time", "alarm", "gsim", *TABLES]
+        "--parts", nargs="+", default=["accuracy", "time", "binary-time", "alarm", "gsim", *TABLES]
     )
     parser.add_argument("--count", type=int, default=20, help="how many simulations")
+    parser.add_argument("--seeds", type=int, default=3, help="how many tables to time")
     options = parser.parse_args()
     print_machine()
     if "accuracy" in options.parts:
-        print_table(alone(accuracy, options.count))
-    for categorical in (False, True) if "time" in options.parts else ():
-        print_table(
-            [
-                {"data": "binary" if categorical else "Gaussian", "variables": n}
-                | {f"{x:.0%} missing, s": alone(timed, n, categorical, x, 0) for x in (0, 0.1)}
+        print_table(alone(accuracy, options.count, slope) for slope in (0.25, 0.5, 1.0))
+    for part in "time", "binary-time":
+        if part in options.parts:
+            print_table(
+                {"variables": n, "seed": seed}
+                | {
+                    f"{x:.0%} missing, s": alone(timed, n, part != "time", x, seed)
+                    for x in (0, 0.1)
+                }
                 for n in (20, 50)
-            ]
-        )
+                for seed in range(options.seeds)
+            )
     for name in options.parts:
         if name in ("alarm", "gsim", *TABLES):
             print_table([alone(real if name in TABLES else recovery, options.reference, name)])

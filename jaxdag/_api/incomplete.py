@@ -10,7 +10,7 @@ from jaxdag._api.completion import Completion
 from jaxdag._api.composite import CompositeRun
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.gaps.augmentation import Accuracy, Augmentation
-from jaxdag._inference.gaps.donors import exact_donors, sampled_donors
+from jaxdag._inference.gaps.donors import exact_donors, rough_tolerance, sampled_donors
 from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._results.diagnostics import Diagnostics
 from jaxdag._results.fitted_model import FittedModel
@@ -39,12 +39,13 @@ class IncompleteRun(CompositeRun):
         completion.chains.restore(state["start"])
         scorer, theirs = completion.for_donors(state["pooled"])
         pools, driver = exact_donors(scorer, self.key, tolerance), None
+        confined = bool(self.sampler) and completion.has_few_gaps
         if self.sampler:
             shared = self.workers, self.clock, self.checkpoint.part(state, "donors"), self.report
             driver = HostDriver(self.sampler, scorer, self.key, tolerance, *shared, self.max_sweeps)
+            driver.candidate_tolerance = tolerance if confined else rough_tolerance(tolerance)
             pools = sampled_donors(driver)
         with self.clock.within(_DONOR_SHARE):
-            confined = bool(driver) and completion.has_few_gaps
             given = completion.chains, theirs, pools, self.key, tolerance
             sampling = Augmentation(*given, completion.imputations, confined)
             if driver and self.checkpoint:
@@ -92,7 +93,7 @@ class IncompleteRun(CompositeRun):
             sweeps=history.steps,
             seconds=self.clock.seconds,
             interrupted=self.clock.interrupted,
-            unexplored=not settled or donors.may_lack_weight(sampling.tolerance),
+            unexplored=not settled or donors.may_lack_weight(),
             large_sets=bool((run and run.large_sets) or held < 1 - sampling.tolerance),
         )
         return Posterior(

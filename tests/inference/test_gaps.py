@@ -17,6 +17,7 @@ from jaxdag._inference.gaps.augmentation import Augmentation
 from jaxdag._inference.gaps.chains import GapChains
 from jaxdag._inference.gaps.donors import Donors
 from jaxdag._inference.gaps.flips import Flips
+from jaxdag._inference.gaps.reversals import reversals
 from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables
 from tests import brute
@@ -149,7 +150,7 @@ def target_of(x, count):
     return CompletedWeights(problem.scorer.model, tables)
 
 
-@pytest.mark.parametrize("move", ["explore", "trade", "trade sets", "take"])
+@pytest.mark.parametrize("move", ["explore", "reverse", "trade", "trade sets", "take"])
 def test_each_move_keeps_the_posterior_even_with_donors_from_another_table(move):
     x, other, rng = gaussian(4, 12, seed=0), gaussian(4, 12, seed=5), np.random.default_rng(0)
     dags, (shares, theirs) = (
@@ -163,6 +164,8 @@ def test_each_move_keeps_the_posterior_even_with_donors_from_another_table(move)
     for _ in range(12):
         if move == "explore":
             chains.explore(rng)
+        elif move == "reverse":
+            chains._attempt(reversals(chains.into, np.triu(np.ones((4, 4)), 1), rng), rng)
         else:
             donors = dags[rng.choice(len(dags), 4000, p=theirs)].mT
             traded = None if move == "trade sets" else np.ones((4, 4), bool)
@@ -182,6 +185,17 @@ def test_lopsided_proposals_to_add_and_remove_keep_the_posterior(monkeypatch):
     for _ in range(12):
         chains.explore(rng)
     assert brute.goodness_of_fit(brute.dag_indices(chains.into.mT), shares) > 1e-3
+
+
+def test_a_reversal_that_deals_parents_is_proposed_as_often_as_its_reverse():
+    first, second = np.zeros((2, 4, 4), bool)
+    first[2, 0] = first[3, [0, 1, 2]] = second[2, [1, 3]] = second[3, [0, 1]] = True
+    shares, rng, counts = (first | second) / 2, np.random.default_rng(0), []
+    for start, end in (first, second), (second, first):
+        into = np.tile(start, (200_000, 1, 1))
+        counts.append((reversals(into, shares, rng).applied(into) == end).all(axis=(1, 2)).sum())
+    assert min(counts) > 500
+    assert abs(counts[0] - counts[1]) < 4 * np.sqrt(sum(counts))
 
 
 def test_blocks_are_refused_only_for_a_cycle():

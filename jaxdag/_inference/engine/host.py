@@ -64,6 +64,7 @@ class HostDriver(Driver):
         start: A user's DAG, at which some chains begin.
         length: The sweeps of a run of fixed length. With a `start` too, the run is a plain one: all
             chains begin there, and it has no warm-up and no review.
+        candidate_tolerance: The tolerance by which candidates are chosen, if it is not the run's.
     """
 
     sampler: BaseSampler
@@ -77,6 +78,7 @@ class HostDriver(Driver):
     max_sweeps: float = np.inf
     start: Bool[np.ndarray, "n n"] | None = None
     length: int | None = None
+    candidate_tolerance: float | None = None
 
     control = EAGER
 
@@ -240,7 +242,7 @@ class HostDriver(Driver):
         return Selector(
             scorer,
             default_entries(scorer.n, scorer.cost),
-            self.tolerance,
+            self.candidate_tolerance or self.tolerance,
             wide_tables.pinned_edges(scorer),
             most_entries=1 << max(most, 1).bit_length() - 1,
             most_members=scorer.n,

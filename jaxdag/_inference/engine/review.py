@@ -1,6 +1,7 @@
 """From searches and draws to the candidates and the starts of the next round."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -34,8 +35,8 @@ from jaxdag._spaces.codebook import Codebook, Codes
 from jaxdag._spaces.outside import Outside, estimate_outside
 from jaxdag._support.runtime import namespace
 
-_PROBES = 384
-"""So many draws weigh what lies outside the candidates."""
+_PROBES, _PROBES_TOLERANCE = 384, 0.01
+"""So many draws weigh what lies outside the candidates. A wider tolerance than this needs fewer."""
 
 _TURNED, _TURNED_NODES = 32, 3200
 """So many of them have their edges reversed, or fewer if they would have more nodes in all."""
@@ -212,7 +213,8 @@ class Reviewer:
         xp, codebook, state = namespace(stage.uniforms), stage.round.tables.codebook, stage.state
         scorer, (shares, scores, spread) = self.selector.scorer, state.trace.by_group()
         good = _replacing_poor(scores, NEGLIGIBLE + spread)
-        each = 1 if stage.hurried else -(-_PROBES // len(good))
+        wanted = _PROBES * np.clip(_PROBES_TOLERANCE / self.selector.tolerance, 1 / 6, 1)
+        each = 1 if stage.hurried else math.ceil(wanted / len(good))
         probes = state.trace.spaced(state.trace.draws, each)[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
         heated = xp.where(stage.exploring & (not stage.hurried), state.heated, probes[:, 0])

@@ -39,8 +39,9 @@ _MOST_NUMBERS = 2**26
 _EASY = 0.5
 """Where so many whole trades pass, the donors are close, and one round of local moves is enough."""
 
-_LIMITING = 0.7
-"""The pool grows if its own error is this share of the worst edge's."""
+_LIMITING, _STALLED = 0.7, 0.85
+"""The pool grows if its own error is this share of the worst edge's, or if twice the steps have
+left this share of the error."""
 
 
 class Accuracy(NamedTuple):
@@ -76,7 +77,7 @@ class Augmentation:
         room = 2 * PARTS * math.ceil(max(draws / (count * MOVES), 2 * _LEAST_STEPS) / (2 * PARTS))
         self.history = History(room, -(-self.imputations // count))
         self.donors, self._pools = next(self.pools), 1
-        self._steps, self._checked, self._grown = 0, 0, _LEAST_STEPS
+        self._steps, self._checked, self._weighed, self._error = 0, 0, _LEAST_STEPS, 1.0
 
     def run(
         self, clock: Clock, most_steps: float, save: Callable[[], None], report: Progress
@@ -106,14 +107,14 @@ class Augmentation:
 
     def record(self) -> Record:
         """The state, as a checkpoint keeps it. The pools are drawn again."""
-        counts = [self._steps, self._checked, self._grown, self._pools]
+        counts = [self._steps, self._checked, self._weighed, self._pools, self._error]
         return {"chains": self.chains.record(), "history": self.history.record(), "counts": counts}
 
     def restore(self, record: Record) -> None:
         """The reverse of `record`."""
         self.chains.restore(record["chains"])
         self.history = self.history.restored(record["history"])
-        self._steps, self._checked, self._grown, self._pools = record["counts"]
+        self._steps, self._checked, self._weighed, self._pools, self._error = record["counts"]
         for _ in range(self._pools - 1):
             self.donors = next(self.pools)
 
@@ -146,12 +147,15 @@ class Augmentation:
         rng = as_generator(self.key, f"replacing {self._steps}")
         if self.chains.replace_poor(self.history.counted_evidence(), rng):
             self.history, self._checked = History(self.history.room, self.history.wanted), 0
+            self._weighed, self._error = _LEAST_STEPS, 1.0
 
     def _grow_if_limited(self, found: Accuracy) -> None:
         """At most once in each doubling of the run, so that neither part takes all the time."""
+        if self.history.steps < 2 * self._weighed:
+            return
         worst = np.unravel_index(found.edges.mcse.argmax(), found.shares.shape)
-        inherited = self.donors.odds_errors[worst] * found.shares[worst] * (1 - found.shares[worst])
-        doubled = self.history.steps >= 2 * self._grown
-        if doubled and inherited > _LIMITING * found.edges.mcse[worst]:
-            self.donors = next(self.pools)
-            self._pools, self._grown = self._pools + 1, self.history.steps
+        share, error = found.shares[worst], float(found.edges.mcse[worst])
+        inherited = self.donors.odds_errors[worst] * share * (1 - share)
+        if inherited > _LIMITING * error or error > _STALLED * self._error:
+            self.donors, self._pools = next(self.pools), self._pools + 1
+        self._weighed, self._error = self.history.steps, error

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxdag._inference.engine.modes import NEGLIGIBLE
 from jaxdag._inference.gaps.flips import Flips, Graphs
+from jaxdag._inference.gaps.reversals import reversals
 from jaxdag._inference.gaps.toggles import Toggles
 from jaxdag._inference.gaps.weights import CompletedWeights
 from jaxdag._model.gaps.scores import CompletedTables
@@ -105,7 +106,7 @@ class GapChains:
         flips, log_ratios = self._toggles.propose(self.into, rng)
         gains = self._attempt(flips, rng, log_ratios)
         self._toggles.learn(self.into, flips, gains)
-        self._attempt(self._reversals(rng), rng)
+        self._attempt(reversals(self.into, self._toggles.shares, rng), rng)
 
     def trade(
         self,
@@ -172,16 +173,6 @@ class GapChains:
         count, n, _ = self.into.shape
         families = np.divmod(np.arange(count * n), n)
         self.weights = self._target(*families, self.into[families]).reshape(count, n)
-
-    def _reversals(self, rng: np.random.Generator) -> Flips:
-        """Of edges that share no end. They are chosen by the skeleton, which stays as it is."""
-        chains, children, parents = np.unravel_index(np.flatnonzero(self.into), self.into.shape)
-        ranks, best = rng.random(len(chains)), np.zeros(self.weights.shape)
-        for ends in children, parents:
-            np.maximum.at(best, (chains, ends), ranks)
-        chosen = (best[chains, children] == ranks) & (best[chains, parents] == ranks)
-        pairs, twice = np.array([children, parents])[:, chosen], np.tile(chains[chosen], 2)
-        return Flips.of(self.into.shape[1], twice, pairs.ravel(), pairs[::-1].ravel(), True)
 
     def _attempt(
         self,

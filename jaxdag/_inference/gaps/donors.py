@@ -33,9 +33,13 @@ class Donors:
 
     Attributes:
         run: The sampler's run that drew them, unless they are exact.
+        tolerance: That by which the run chose its candidates.
     """
 
-    def __init__(self, draws: Draws, groups: int, run: Run | None = None) -> None:
+    def __init__(
+        self, draws: Draws, groups: int, run: Run | None = None, tolerance: float = 0.0
+    ) -> None:
+        self.tolerance = tolerance
         self.draws, self.run, self.shares = draws, run, draws.edge_frequencies()
         self.groups = min(1 << groups.bit_length() - 1, MOST_GROUPS)
 
@@ -52,12 +56,12 @@ class Donors:
             return (variances * len(self.draws)) ** -0.5
         return self.run.codebook.matrix(self.run.trace.estimates()[0].mcse) / variances
 
-    def may_lack_weight(self, tolerance: float) -> bool:
+    def may_lack_weight(self) -> bool:
         """Whether their run has missed DAGs that matter, or has groups in different modes."""
         if not (run := self.run):
             return False
         rhat = max(found.rhat.max() for found in run.trace.estimates())
-        outside = run.outside.max() > OUTSIDE_TOLERANCES * tolerance
+        outside = run.outside.max() > OUTSIDE_TOLERANCES * self.tolerance
         return bool(run.unexplored or outside or rhat > LARGEST_RHAT)
 
     def pick(self, chains: int, rng: np.random.Generator) -> Graphs:
@@ -65,6 +69,11 @@ class Donors:
         size = len(self.draws) // self.groups
         places = np.arange(chains) % self.groups * size + rng.integers(size, size=chains)
         return adjacency(self.draws[places].parent_lists()).mT
+
+
+def rough_tolerance(tolerance: float) -> float:
+    """That of the donors' candidates, where the chains can add any other edge themselves."""
+    return max(tolerance, min(3 * tolerance, 0.06))
 
 
 def exact_donors(scorer: Scorer, key: PRNGKeyArray, tolerance: float) -> Iterator[Donors]:
@@ -77,7 +86,7 @@ def exact_donors(scorer: Scorer, key: PRNGKeyArray, tolerance: float) -> Iterato
 
 def sampled_donors(driver: HostDriver) -> Iterator[Donors]:
     """The draws of a whole run, and then of ever longer ones."""
-    run = driver.run()
+    run, tolerance = driver.run(), driver.candidate_tolerance or driver.tolerance
     while True:
-        yield Donors(run.draws(), driver.sampler.groups or 1, run)
+        yield Donors(run.draws(), driver.sampler.groups or 1, run, tolerance)
         run = driver.doubled(run)

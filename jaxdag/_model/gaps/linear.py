@@ -10,9 +10,13 @@ from jaxdag._graphs.draws import Places, groups
 from jaxdag._model.copies import Copies, FamilyBatch
 from jaxdag._model.gaps.stacked import StackedNetworks, Terms
 from jaxdag._model.normal_wishart import NormalWishart
+from jaxdag._support.runtime import parallel_map
 from jaxdag._support.triangular import Stack, cholesky, log_pivots, solve_upper
 
 _LEAST_WIDTH = 4
+
+_BATCH = 2**17
+"""So many numbers of the copies are multiplied out at once, and stay in the cache."""
 
 
 class LinearFamilies:
@@ -37,9 +41,15 @@ class LinearFamilies:
     def refresh(self) -> None:
         """Take in the copies as they now are."""
         design, given = self._copies.design[:, : len(self._prior.scale)], self._given
-        self._posterior = NormalWishart.stack(
-            [given.of_regime(r).given_copies(design, w) for r, w in enumerate(self._copies.weights)]
-        )
+        parts = np.array_split(design, min(1 + design.size // _BATCH, len(design)))
+
+        def updated(regime: int) -> NormalWishart:
+            prior, weights = given.of_regime(regime), self._copies.weights[regime]
+            found = parallel_map(lambda part: prior.given_copies(part, weights), parts)
+            scale, centre = (np.concatenate([part[i] for part in found]) for i in (0, 1))
+            return found[0]._replace(scale=scale, centre=centre)
+
+        self._posterior = NormalWishart.stack(list(map(updated, range(len(self._copies.weights)))))
 
     def posterior(self, copy: int, node: int) -> NormalWishart:
         """The one that a variable follows, in the data's own units."""
