@@ -145,6 +145,19 @@ class Space(eqx.Module):
         bits = self.movable(self.nodes[:, None], jnp.where(mutual, self._bits, 0))
         return bits.sum(axis=1, keepdims=True, dtype=jnp.int32)
 
+    def links(self, parents: Parents) -> tuple[SetNodes, Masks, Int[Array, "n width"]]:
+        """Each node's candidates, their bits, and how many chains have an edge either way.
+
+        The last two are 0 unless the edge is movable in both directions.
+        """
+        others = jnp.maximum(self._candidates, 0)
+        bits = self.movable(self.nodes[:, None], self._bits)
+        mutual = take(self._candidates, others) == self.nodes[:, None, None]
+        back = jnp.where(mutual, take(bits, others), 0).max(axis=2)
+        bits = jnp.where(back > 0, bits, 0)
+        linked = (parents[:, None] & bits[..., None]) | (take(parents, others) & back[..., None])
+        return others, bits, (linked > 0).sum(axis=2, dtype=jnp.int32) * (bits > 0)
+
     def adjacency(self, parents: Parents) -> Bool[Array, "n n chains"]:
         """The `[parent, child]` matrix of each chain's masks."""
 

@@ -106,12 +106,16 @@ def advance(schedule: Schedule, groups: Groups) -> tuple[ChainState, Chunk]:
         draws = lax.dynamic_update_index_in_dim(draws, cold, done // thinning, axis=1)
         return states, draws, dags, rates + swaps
 
+    def refined(draws: Int[Array, "chunk n"], key: PRNGKeyArray) -> Int[Array, "chunk n"]:
+        return sampler.value._refined(space, draws.T, jax.random.fold_in(key, ~first)).T
+
     states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2).T, groups.states)
     draws = jnp.zeros((count, CHUNK, space.n), jnp.int32)
     rates = jnp.zeros((count, len(ladder) - 1), space.dtype)
     with _precision_of(space):
         carry = states, draws, jnp.zeros_like(states.blocks), rates
         states, draws, dags, rates = lax.fori_loop(jnp.int32(0), CHUNK * thinning, step, carry)
+        draws = jax.vmap(refined)(draws, keys)
         states, latest = _by_group((states, dags), count)
         return states, Chunk(draws, latest, rates / (CHUNK * thinning))
 

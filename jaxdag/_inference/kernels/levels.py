@@ -15,11 +15,12 @@ import itertools
 from collections.abc import Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxdag._inference.kernels import dag_moves, moves
+from jaxdag._inference.kernels import covered, dag_moves, moves
 from jaxdag._inference.kernels.sampler import (
     BaseSampler,
     Betas,
@@ -31,7 +32,7 @@ from jaxdag._inference.kernels.sampler import (
 )
 from jaxdag._spaces.precision import has_weight, relative, rounded
 from jaxdag._spaces.space import LogSums, Parents, Ranks, Space
-from jaxdag._support.forms import materialise
+from jaxdag._support.forms import by_platform, materialise
 from jaxdag._support.runtime import take
 
 _WIDTHS = (3, 12)
@@ -75,6 +76,12 @@ class Levels(BaseSampler):
             for gap in range(1, _WIDTHS[-1] + 1)
         ]
         return space.longest_paths(parents, 1 + _choose(probabilities, uniform))
+
+    def _refined(self, space: Space, draws: Parents, key: PRNGKeyArray) -> Parents:
+        if space.has_blocks:
+            return draws
+        noise = jax.random.uniform(key, covered.noise_shape(*draws.shape), jnp.float32)
+        return by_platform(lambda: covered.reverse_covered(space, draws, noise))
 
     def _noise(self, space: Space) -> Shapes:
         n = space.n

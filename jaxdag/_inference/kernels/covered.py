@@ -1,0 +1,66 @@
+"""Reversing the covered edges of drawn DAGs.
+
+An edge is *covered* if its ends have the same other parents. Reversing it makes no cycle, and such
+reversals reach the whole Markov equivalence class (Chickering, 1995). The directions within a class
+are what a level chain changes most slowly, so its draws are nearly independent after these moves.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxdag._spaces.precision import rounded
+from jaxdag._spaces.space import Space
+from jaxdag._support.forms import materialise
+from jaxdag._support.runtime import take
+
+_EAGERNESS = 0.85
+"""Only this share of the reversals that would pass are made, or a lone edge would alternate."""
+
+Codes = Int[Array, "n draws"]
+
+
+def noise_shape(n: int, draws: int) -> tuple[int, int, int]:
+    """An edge gets a turn in about one step of four. In a large graph the steps are dearer."""
+    return int(np.clip(4096 // n, 32, 64)), n, draws + 1
+
+
+def reverse_covered(space: Space, parents: Codes, noise: Float[Array, "steps n draws+1"]) -> Codes:
+    """Metropolis's rule, for pairs of nodes that all the draws take together.
+
+    The pairs depend only on the draws' skeletons, which no step changes. Parent sets are compared
+    by hashes of 64 bits.
+    """
+    words = np.random.default_rng(0).integers(-(2**31), 2**31, (space.n, 2, 1), np.int32)
+    by_draw = jnp.repeat(words[..., 0], parents.shape[1], axis=1)
+    hashes = space.inherit(jnp.tile(parents, 2), by_draw, jnp.bitwise_xor).reshape(space.n, 2, -1)
+    others, bits, counts = space.links(parents)
+    slots, nodes = jnp.arange(others.shape[1], dtype=jnp.int32), space.nodes
+
+    def step(carry: tuple[Codes, Array], uniforms: Array) -> tuple[tuple[Codes, Array], None]:
+        (parents, hashes), for_pairs = carry, uniforms[:, -1]
+
+        def pairs() -> tuple[Array, Array]:
+            luck = (1024 * (for_pairs[:, None] + take(for_pairs, others))).astype(jnp.int32) & 1023
+            slot = (counts * (1 + luck) * len(slots) + slots).max(axis=1) % len(slots)
+            return take(others, (nodes, slot)), take(bits, (nodes, slot))
+
+        partner, bit = materialise(pairs, nodes[0])
+        bit = jnp.where(take(partner, partner) == nodes, bit, 0)[:, None]
+        word, is_head = take(jnp.asarray(words), partner), parents & bit > 0
+
+        def sides() -> tuple[Array, Array]:
+            new, old = (space.weight(nodes[:, None], masks) for masks in (parents ^ bit, parents))
+            return new - old, jnp.where(is_head[:, None], hashes ^ word, hashes)
+
+        gain, rest = materialise(sides, nodes[0])
+        same = rest == take(rest, partner)
+        covered = (is_head != take(is_head, partner)) & same[:, 0] & same[:, 1] & (bit > 0)
+        chance = _EAGERNESS * jnp.exp(jnp.minimum(rounded(gain + take(gain, partner)), 0))
+        passed = materialise(lambda: covered & (uniforms[:, :-1] < chance), nodes[0])
+        turned = take(passed, jnp.minimum(nodes, partner)) & (bit > 0)  # One end decides for both.
+        hashes = jnp.where(turned[:, None], hashes ^ word, hashes)
+        return (jnp.where(turned, parents ^ bit, parents), hashes), None
+
+    return lax.scan(step, (parents, hashes), noise)[0][0]
