@@ -26,6 +26,7 @@ from jaxdag._graphs.dag import adjacency, as_bits
 from jaxdag._graphs.draws import ancestries
 from jaxdag._spaces.codebook import Codebook
 from jaxdag._spaces.scorer import BulkScorer
+from jaxdag._support.control import control_of
 from jaxdag._support.runtime import finite_or_zero, namespace
 
 _LARGEST_LOG_ODDS = 30.0
@@ -46,6 +47,24 @@ class Outside(NamedTuple):
     absent: Float[Any, "n n"]
 
 
+class _Neighbours(NamedTuple):
+    """The parent sets that are one step from those that some nodes have in each draw.
+
+    Attributes:
+        insertions: The terms of the insertion estimate.
+        sets: The row of `gains` for each drawn set.
+        gains: The change in log weight from one parent more.
+        losses: That from one parent less.
+        deletions: The odds of the sets that delete or replace each parent.
+    """
+
+    insertions: Float[Any, "draws m n"]
+    sets: Int[Any, "draws m"]
+    gains: Float[Any, "sets n"]
+    losses: Float[Any, "draws m k"]
+    deletions: Float[Any, "draws m k"]
+
+
 def estimate_outside(scorer: BulkScorer, codebook: Codebook, *samples: Any) -> list[Outside]:
     """Weigh the edges that are not among the candidates, once from each `[draws, n]` of codes."""
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
@@ -64,22 +83,23 @@ def estimate_outside(scorer: BulkScorer, codebook: Codebook, *samples: Any) -> l
         """`turned[draw, child, slot]` gathers the change in log weight from reversing that edge."""
         (odds, deleted, turned), first = carry, xp.minimum(slab * size, n - size)
         nodes = first + np.arange(size, dtype=np.int32)
-        lists, below = candidates[nodes], reaches[:, nodes]
-        terms, gains, losses, without = _neighbours(
-            scorer, nodes, lists, bundled[nodes], held[:, nodes], below
-        )
+        lists, below = candidates[nodes], reaches.mT.take(nodes, axis=2).mT.copy()
+        found = _neighbours(scorer, nodes, lists, bundled[nodes], held[:, nodes], below)
         # The reversal makes a cycle if another parent of the child descends from this one.
         cyclic = (reaches[:, lists[:, :, None], lists[:, None]] & held[:, nodes, None]).any(axis=3)
-        losses = xp.where(held[:, nodes] & ~cyclic, losses, -np.inf)
+        losses = xp.where(held[:, nodes] & ~cyclic, found.losses, -np.inf)
         is_new = (nodes >= slab * size)[:, None]  # The last slab overlaps the one before.
         turned = control.put(
             turned, np.s_[:, nodes], turned[:, nodes] + xp.where(is_new, losses, 0)
         )
         in_slab = (candidates >= slab * size) & (candidates < first + size)
-        tails = xp.clip(candidates - first, 0, size - 1)
-        turned += xp.where(in_slab, gains[:, tails, np.arange(n)[:, None]], 0)
-        odds = control.put(odds, np.s_[:, :, nodes], averaged(terms))
-        return odds, control.put(deleted, np.s_[:, :, nodes], averaged(without)), turned
+        heads, slots = xp.divmod(edges := control.nonzero(in_slab.ravel()), len(used))
+        tails = xp.clip(candidates[heads, slots] - first, 0, size - 1)
+        gains = found.gains[found.sets[:, tails], heads]
+        heads = xp.where(edges >= 0, heads, n)  # A trace drops what is put out of bounds.
+        turned = control.put(turned, np.s_[:, heads, slots], turned[:, heads, slots] + gains)
+        odds = control.put(odds, np.s_[:, :, nodes], averaged(found.insertions))
+        return odds, control.put(deleted, np.s_[:, :, nodes], averaged(found.deletions)), turned
 
     start = (xp.zeros((len(samples), 2, n, k)) for k in (n, len(used)))
     inserted, deleted, turned = control.fori_loop(slabs, visit, (*start, xp.zeros(held.shape)))
@@ -103,16 +123,8 @@ def _neighbours(
     bundled: Bool[Any, "m k"],
     held: Bool[Any, "draws m k"],
     below: Bool[Any, "draws m n"],
-) -> tuple[
-    Float[Any, "draws m n"],
-    Float[Any, "draws m n"],
-    Float[Any, "draws m k"],
-    Float[Any, "draws m k"],
-]:
-    """For some nodes in each draw: the insertion terms; the change in log weight from one parent
-    more, and from one less; and the odds of the sets that delete or replace each parent.
-
-    `below` flags their descendants.
+) -> _Neighbours:
+    """Of some nodes in each draw. `below` flags their descendants.
 
     Most draws repeat another's parent set, which is scored once. Those that also agree on which
     candidates make a cycle are of one *kind*, and share their terms.
@@ -166,11 +178,10 @@ def _neighbours(
     terms, without, lesser, weights = control.fori_loop(ranks.max() + 1, drop, start)
     whole = finite_or_zero(weights[everyone, children, None])
     set_of, kind_of = set_of.reshape(draws, m), kind_of.reshape(draws, m)
-    return (
-        terms[kind_of] * ~below,
-        (weights - whole)[set_of],
-        (lesser - whole)[set_of],
-        without[kind_of],
+    insertions = terms.astype(np.float32)[kind_of]
+    insertions *= ~below
+    return _Neighbours(
+        insertions, set_of, weights - whole, (lesser - whole)[set_of], without[kind_of]
     )
 
 
@@ -183,11 +194,20 @@ def _insertions(weights: Float[Any, "m n"], sources: Float[Any, "m k"]) -> Float
 
 def _averages(terms: Float[Any, "draws *shape"]) -> Float[Any, "2 *shape"]:
     """The mean, and the steady estimate."""
-    xp, cap = namespace(terms), terms.max(axis=0)
-    for _ in range(min(_OUTLIERS, len(terms) - 1)):  # Much quicker than a sort under XLA.
-        enough = (terms >= cap).sum(axis=0) > _OUTLIERS
-        cap = xp.where(enough, cap, xp.where(terms < cap, terms, 0).max(axis=0))
-    return xp.stack([terms.mean(axis=0), xp.minimum(terms, cap).mean(axis=0)])
+    control, count = control_of(terms), min(_OUTLIERS + 1, len(terms))
+    xp = control.xp
+
+    def sift(carry: tuple[list[Any], Any], term: Any) -> tuple[list[Any], Any]:
+        """Keep the largest terms in falling order, and add up the rest."""
+        largest = []
+        for kept in carry[0]:
+            largest.append(xp.maximum(kept, term))
+            term = xp.minimum(kept, term)
+        return largest, carry[1] + term
+
+    zeros = xp.zeros_like(terms[0])
+    largest, rest = control.for_each(terms, sift, ([zeros] * count, zeros))
+    return xp.stack([rest + sum(largest), rest + count * largest[-1]]) / len(terms)
 
 
 def _capped_exp(logs: Float[Any, "*shape"]) -> Float[Any, "*shape"]:

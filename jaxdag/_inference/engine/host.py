@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxdag._inference.engine.chains import Groups
+from jaxdag._inference.engine.chains import CHUNK, Groups
 from jaxdag._inference.engine.convergence import LARGEST_RHAT, share_done
 from jaxdag._inference.engine.modes import SEARCHES, ModeSearch, SearchNoise
 from jaxdag._inference.engine.parallel import ParallelChains
@@ -20,6 +20,7 @@ from jaxdag._inference.engine.review import Reviewer, RoundPlan
 from jaxdag._inference.engine.round import Outset, Round, RoundState
 from jaxdag._inference.engine.rounds import FEW_NODES, Driver, Run, sample_within, select_and_sample
 from jaxdag._inference.engine.stored import plan_record, restored_plan, restored_round, round_record
+from jaxdag._inference.engine.tempering import COOLING_CHUNKS
 from jaxdag._inference.engine.widening_review import WideningReviewer, needs_blocks
 from jaxdag._inference.kernels.sampler import BaseSampler
 from jaxdag._inference.search.orders import Findings
@@ -51,6 +52,9 @@ _ENTRY_BYTES = 90
 
 _MOST_ENTRIES = 2**26
 """With more, a position in the subset transforms would not fit an int32."""
+
+_ANNEALING_SWEEPS = CHUNK * (COOLING_CHUNKS + 2)
+"""Chains that only confirm a mode need no tuned ladder, so they end soon after cooling."""
 
 _SEARCH_SHARE, _LEAST_SEARCH_SECONDS = 0.25, 10
 """One set of searches may take this share of the time, and always gets so many seconds."""
@@ -206,7 +210,7 @@ class HostDriver(Driver):
         tables = self._tables_of(selector, plan.selection, self._reusable)
         round_, groups = self._started(int(uniforms[0, 0] * 2**31) + 2**31, tables, plan.outset)
         state = round_.step(round_.init(groups, plan.outset))
-        while not round_.done(state) and self.may_refine(round_):
+        while state.sweeps < _ANNEALING_SWEEPS and self.may_refine(round_):
             state = round_.step(state)
         best = np.argsort(-state.trace.by_group()[1])[:2]
         return tables.codebook.dags(state.trace.spaced(state.trace.draws)[best, -1])
