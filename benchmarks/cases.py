@@ -1,7 +1,7 @@
 """The reference problems: each one's data, settings and known answer."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +38,12 @@ class Case:
         return self.settings.get("score") == "bdeu"
 
 
-def load(folder: Path, name: str) -> Case:
+def load(folder: Path | None, name: str) -> Case:
     """Read one problem from the reference folder, or simulate it."""
-    if name == "blocks":
-        return _blocks(count=10, size=12)
-    if name == "gaussian500":
-        return Case(_simulated(500, rows=1000, key=0), {"method": "levels"})
+    if name in SIMULATED:
+        return SIMULATED[name]()
+    if folder is None:
+        raise SystemExit(f"{name} needs the folder of reference data.")
     data = pd.read_csv(folder / "data" / f"{name}.csv")
     if name == "sachs":
         data = data.query("condition == 'cd3_cd28'").drop(columns="condition")
@@ -58,8 +58,19 @@ def load(folder: Path, name: str) -> Case:
     return Case(data, settings, truth=as_graph(pairs.to_numpy(), tuple(data.columns)))
 
 
-def _simulated(n: int, rows: int, key: int) -> pd.DataFrame:
-    return jaxdag.simulate_gaussian(jaxdag.random_dag(n, degree=3, key=key), rows, key=key).data
+def _simulated(n: int, rows: int, key: int, degree: int = 3) -> pd.DataFrame:
+    dag = jaxdag.random_dag(n, degree=degree, key=key)
+    return jaxdag.simulate_gaussian(dag, rows, key=key).data
+
+
+def _categories(n: int, rows: int) -> pd.DataFrame:
+    dag = jaxdag.random_dag(n, degree=3, max_parents=4, key=0)
+    return jaxdag.simulate_categorical(dag, rows, levels=3, key=0).data
+
+
+def _solved(data: pd.DataFrame, score: str) -> Case:
+    exact = jaxdag.fit(data, score=score, method="exact", progress=False).edge_probabilities()
+    return Case(data, {"method": "levels", "score": score}, edges=np.asarray(exact))
 
 
 def _blocks(count: int, size: int) -> Case:
@@ -80,6 +91,19 @@ class _FairAmong(FairPrior):
     def log_weights(self, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         sizes, edges = super().log_weights(("",) * self.n)
         return sizes[: len(names) + 1], edges[: len(names), : len(names)]
+
+
+SIMULATED: dict[str, Callable[[], Case]] = {
+    "gaussian11": lambda: _solved(_simulated(11, rows=500, key=0), "bge"),
+    "categorical16": lambda: _solved(_categories(16, rows=300), "bdeu"),
+    "dense": lambda: _solved(_simulated(18, rows=1000, key=0, degree=8), "bge"),
+    "categorical40": lambda: Case(
+        _categories(40, rows=1000), {"method": "levels", "score": "bdeu", "max_parents": 4}
+    ),
+    "blocks": lambda: _blocks(count=10, size=12),
+    "gaussian500": lambda: Case(_simulated(500, rows=1000, key=0), {"method": "levels"}),
+}
+"""These need no reference data."""
 
 
 def as_graph(pairs: Iterable[Sequence[str]], names: tuple[str, ...]) -> np.ndarray:

@@ -1,13 +1,16 @@
 """How soon each program's edge probabilities are right, and stay so.
 
 Programs run one after another, each seed in a new process. A peer runs if its path is given.
+With the reference data it takes about two hours. Without, it runs simulations for ten minutes.
 """
 
 import argparse
+import dataclasses
 import functools
 import itertools
 import os
 import pickle
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,6 +33,7 @@ _RACES = {
     "boston": (_ALL, 180),
     "zoo": (_ALL, 180),
     "leukemia": (_ALL, 120),
+    "dense": (_GIBBY, 60),
     "sachs": (_GIBBY, 60),
     "child": (_GIBBY, 60),
     "alarm": (_GIBBY, 90),
@@ -41,10 +45,16 @@ _RACES = {
 }
 """The peers on each problem, and the seconds that each run of theirs may take."""
 
+_SHORT_RACES = dict.fromkeys(
+    ["gaussian11", "categorical16", "dense", "categorical40", "blocks"], (_GIBBY, 30)
+)
+
 _RUNNERS = {"Gibby": racers.run_gibby, "sumu": racers.run_sumu, "BiDAG": racers.run_bidag}
 
-_LARGEST_WARM = 150
-"""With more variables, compiling is too small a part to be worth a second fit."""
+_COLD, _CACHED = "jaxdag, cold", "jaxdag, cached"
+
+_LARGEST_CACHED = 150
+"""With more variables, compiling is too small a part to be worth more fits."""
 
 _FLOOR = 0.004
 """Smaller errors are drawn at this height."""
@@ -54,20 +64,21 @@ Track = np.ndarray
 """Rows of wall time, CPU time and error."""
 
 
-def race(name: str, case: Case, options: argparse.Namespace) -> Results:
+def race(
+    name: str, case: Case, peers: tuple[str, ...], cap: float, options: argparse.Namespace
+) -> Results:
     """The curves of every program and seed."""
-    seeds, warm = range(options.seeds), case.data.shape[1] <= _LARGEST_WARM
-    ours = [alone(racers.run_jaxdag, case, seed, time.time(), warm) for seed in seeds]
-    results = dict(
-        zip(["jaxdag, cold", "jaxdag, warm"], map(list, zip(*ours, strict=True)), strict=False)
-    )
-    peers, cap = _RACES[name]
+    seeds, fit = range(options.seeds), functools.partial(alone, racers.run_jaxdag)
+    with tempfile.TemporaryDirectory() as cache:
+        results = {_COLD: [fit(case, seed, f"{cache}/{seed}", time.time()) for seed in seeds]}
+        if case.data.shape[1] <= _LARGEST_CACHED:
+            other_rows = case.data.sample(frac=0.95, replace=True, random_state=0)
+            fit(dataclasses.replace(case, data=other_rows), 0, cache)
+            results[_CACHED] = [fit(case, seed, cache) for seed in seeds]
     for peer in peers:
         if path := getattr(options, peer.lower()):
             run, enough = _RUNNERS[peer], functools.partial(_is_settled, case.edges)
-            results[peer] = [
-                run(path, name, case, seed, options.cap or cap, enough) for seed in seeds
-            ]
+            results[peer] = [run(path, name, case, seed, cap, enough) for seed in seeds]
     return results
 
 
@@ -116,9 +127,7 @@ def summarise(name: str, case: Case, results: Results, cap: float) -> Iterator[d
 
 def draw(races: dict[str, tuple[Case, Results]], path: Path) -> None:
     """Error against time, with a panel for each problem."""
-    colours = dict(
-        zip(["jaxdag, cold", "jaxdag, warm", *_ALL], ["C0", "C9", "C1", "C2", "C4"], strict=True)
-    )
+    colours = dict(zip([_COLD, _CACHED, *_ALL], ["C0", "C9", "C1", "C2", "C4"], strict=True))
     columns, lines = min(4, len(races)), {}
     rows = -(-len(races) // columns)
     figure = Figure(figsize=(3 * columns, 2.4 * rows + 0.4), layout="constrained")
@@ -127,7 +136,8 @@ def draw(races: dict[str, tuple[Case, Results]], path: Path) -> None:
         for program, curves in results.items():
             for track in tracks(curves, case.edges):
                 errors = np.maximum(track[:, 2], _FLOOR)
-                (lines[program],) = axes.plot(track[:, 0], errors, colours[program], lw=1.2)
+                style = {"lw": 1.2, "marker": "o", "markevery": [-1], "ms": 3} if len(track) else {}
+                (lines[program],) = axes.plot(track[:, 0], errors, colours[program], **style)
         axes.axhline(_limit(case), color="0.5", ls=":")
         kind = "difference" if case.edges is None else "error"
         axes.set(xlim=(0.1, 600), ylim=(0.003, 1.2), xlabel="seconds", ylabel=f"largest {kind}")
@@ -161,29 +171,30 @@ def _seconds(value: float, cap: float) -> str:
 def main() -> None:
     """Print the table, and draw the figure."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("reference", type=Path, help="the folder of reference data")
+    parser.add_argument("reference", type=Path, nargs="?", help="the folder of reference data")
     parser.add_argument("--gibby", type=os.path.abspath, help="its executable")
     parser.add_argument("--sumu", type=os.path.abspath, help="a Python that has it")
     parser.add_argument("--bidag", type=os.path.abspath, help="an R library that has it")
-    parser.add_argument("--data", nargs="+", choices=_RACES, default=list(_RACES))
+    parser.add_argument("--data", nargs="+", choices=_RACES | _SHORT_RACES)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cap", type=float, help="seconds for a peer's run, on any problem")
     parser.add_argument("--keep", type=Path, help="a folder that keeps finished problems")
     parser.add_argument("--figure", type=Path, help="where to draw error against time")
     options = parser.parse_args()
     print_machine()
-    races, rows = {}, []
-    for name in options.data:
+    races, rows, planned = {}, [], _RACES if options.reference else _SHORT_RACES
+    for name in options.data or planned:
+        peers, cap = (_RACES | _SHORT_RACES | planned)[name]
         case, kept = load(options.reference, name), options.keep and options.keep / name
         if kept and kept.exists():
             results = pickle.loads(kept.read_bytes())
         else:
-            results = race(name, case, options)
+            results = race(name, case, peers, options.cap or cap, options)
         if kept:
             options.keep.mkdir(parents=True, exist_ok=True)
             kept.write_bytes(pickle.dumps(results))
         races[name] = case, results
-        rows += summarise(name, case, results, options.cap or _RACES[name][1])
+        rows += summarise(name, case, results, options.cap or cap)
     print_table(rows)
     if options.figure:
         draw(races, options.figure)

@@ -6,6 +6,7 @@ notes when each such snapshot arrives. As in jaxdag, an estimate leaves out the 
 
 import contextlib
 import dataclasses
+import os
 import subprocess
 import tempfile
 import time
@@ -32,13 +33,15 @@ _GIBBY = {
     "zoo": "-P 0 -REV 2 -MBR 1",
     "leukemia": "-P 0 -REV 2 -MBR 1",
     "sachs": "-P 0 -REV 20 -MBR 10",
+    "gaussian11": "-P 0 -REV 20 -MBR 10",
+    "dense": "-P 0 -REV 2 -MBR 1",
     "child": "-REV 20 -MBR 10",
     "alarm": "-REV 20 -MBR 10",
     "blocks": "-K 11 -d 11 1",
     "andes": "-K 16 -d 4 1",
     "pigs": "-K 16 -d 4 1",
 }
-"""Where other settings beat its defaults in trial runs."""
+"""Where other settings beat its defaults in trial runs, on that problem or on a like one."""
 
 _SUMU = """
 import sys, numpy, sumu
@@ -116,14 +119,11 @@ class Curve:
 Enough = Callable[[list[Point]], bool]
 
 
-def run_jaxdag(case: Case, seed: int, started: float, warm: bool) -> list[Curve]:
-    """A default fit in a process that was `started` for it, and if `warm` the same fit again."""
+def run_jaxdag(case: Case, seed: int, cache: str, started: float | None = None) -> Curve:
+    """A default fit with that cache. Its time counts from the call, unless it `started` earlier."""
+    os.environ["JAXDAG_CACHE"] = cache
     warnings.simplefilter("ignore", UserWarning)
-    curves = [_fit(case, seed, started, 0)]
-    return curves + [_fit(case, seed, time.time(), time.process_time()) for _ in range(warm)]
-
-
-def _fit(case: Case, seed: int, wall: float, cpu: float) -> Curve:
+    wall, cpu = (started, 0.0) if started else (time.time(), time.process_time())
     points, step = [], Round.step
 
     def note(edges: np.ndarray) -> None:
@@ -136,7 +136,7 @@ def _fit(case: Case, seed: int, wall: float, cpu: float) -> Curve:
         return state
 
     with mock.patch.object(Round, "step", watched):
-        post = jaxdag.fit(case.data, key=seed, progress=False, **case.settings)
+        post = jaxdag.fit(case.data, key=seed, progress=False, **case.settings | {"method": "auto"})
     note(np.asarray(post.edge_probabilities()))
     return Curve(points, peak_megabytes(), post.diagnostics.converged)
 

@@ -28,7 +28,7 @@ _AGREEING, _PATIENCE = 3, 4
 that many restarts have come near the score, one such round of full length is enough."""
 
 _MOST_DESCENTS = 200
-"""Each round has twice as many as the one before, up to this."""
+"""A round that has a restart short of the best score is followed by twice as many, up to this."""
 
 _LEAST_GAIN = 1e-6
 
@@ -82,7 +82,8 @@ def best_dags(
             links | dag | dag.T | (found.margins[top] > -_NEAR) | (none if start is None else start)
         )
         reach = _NEAR if idle and descents == _MOST_DESCENTS else _LEAST_GAIN
-        descents = min(2 * descents, _MOST_DESCENTS)
+        if min(scores[-2:]) < best - _LEAST_GAIN:
+            descents = min(2 * descents, _MOST_DESCENTS)
         last = idle == _PATIENCE or sum(score > best - reach for score in scores) >= _AGREEING
         yield BestSoFar(near & scorer.possible, dag, best, last and not search.cut_short)
 
