@@ -195,7 +195,7 @@ def _sweep(
     space, (filtered, parents) = space or _space(n, sampler._queries), _starts(sampler, n)
     groups = jax.eval_shape(chains.start, filtered, KEY, space, parents)
     ladder, number = np.ones(sampler.temperatures, np.float32), np.int32(0)
-    arguments = chains.Schedule(filtered, space, ladder, number, number), groups
+    arguments = chains.Schedule(filtered, space, ladder, number, number, parents), groups
     return Program(name, parallel._advance_alone, arguments, *budgets, one_trip=True, flat=flat)
 
 

@@ -148,9 +148,9 @@ class Space(eqx.Module):
     def links(self, parents: Parents) -> tuple[SetNodes, Masks, Int[Array, "n width"]]:
         """Each node's candidates, their bits, and how many chains have an edge either way.
 
-        The last two are 0 unless the edge is movable in both directions.
+        The last two are 0 unless the edge is movable in both directions. Padding is the node.
         """
-        others = jnp.maximum(self._candidates, 0)
+        others = jnp.where(self._candidates < 0, self.nodes[:, None], self._candidates)
         bits = self.movable(self.nodes[:, None], self._bits)
         mutual = take(self._candidates, others) == self.nodes[:, None, None]
         back = jnp.where(mutual, take(bits, others), 0).max(axis=2)

@@ -48,13 +48,17 @@ class Chunk(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """What all groups share in a chunk: `CHUNK * thinning` sweeps from the `first`."""
+    """What all groups share in a chunk: `CHUNK * thinning` sweeps from the `first`.
+
+    The draws are refined if there are `guides`, as in `BaseSampler._refined`.
+    """
 
     sampler: Filtered[BaseSampler]
     space: Space
     ladder: Float[Any, " temperatures"]
     first: Int[Any, ""]
     thinning: Int[Any, ""]
+    guides: Int[Any, "guides n"] | None = None
 
 
 def lighter(sampler: BaseSampler) -> BaseSampler:
@@ -93,7 +97,7 @@ def start(
 
 def advance(schedule: Schedule, groups: Groups) -> tuple[ChainState, Chunk]:
     """One chunk. It keeps the DAGs of every `thinning`-th sweep."""
-    sampler, space, ladder, first, thinning = schedule
+    sampler, space, ladder, first, thinning, guides = schedule
     count, keys = len(groups.keys), jax.random.wrap_key_data(groups.keys, impl=THREEFRY)
 
     def step(done: Array, carry: tuple) -> tuple:
@@ -107,7 +111,9 @@ def advance(schedule: Schedule, groups: Groups) -> tuple[ChainState, Chunk]:
         return states, draws, dags, rates + swaps
 
     def refined(draws: Int[Array, "chunk n"], key: PRNGKeyArray) -> Int[Array, "chunk n"]:
-        return sampler.value._refined(space, draws.T, jax.random.fold_in(key, ~first)).T
+        if guides is None:
+            return draws
+        return sampler.value._refined(space, draws.T, guides.T, jax.random.fold_in(key, ~first)).T
 
     states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2).T, groups.states)
     draws = jnp.zeros((count, CHUNK, space.n), jnp.int32)

@@ -56,8 +56,9 @@ _MOST_ENTRIES = 2**26
 _ANNEALING_SWEEPS = CHUNK * (COOLING_CHUNKS + 2)
 """Chains that only confirm a mode need no tuned ladder, so they end soon after cooling."""
 
-_SEARCH_SHARE, _LEAST_SEARCH_SECONDS = 0.25, 10
-"""One set of searches may take this share of the time, and always gets so many seconds."""
+_SEARCH_SHARE, _LEAST_SEARCH_SECONDS = 0.25, 2
+"""One set of searches may take this share of the time, or half of it up to 10 seconds. It always
+gets so many seconds."""
 
 
 @dataclasses.dataclass
@@ -94,6 +95,7 @@ class HostDriver(Driver):
         self._round: Any = None
         self._state: Any = None
         self._plan: RoundPlan | None = None
+        self._search_was_late = False
         self._chains, n = ParallelChains(self.sampler, self.workers), self.scorer.n
         self._nodes = padded_nodes(n) if self.sampler._takes_padding and n > FEW_NODES else n
 
@@ -190,7 +192,9 @@ class HostDriver(Driver):
     def ran_out_of_time(self, state: RoundState) -> bool:
         if not self._cut_short(self.clock.is_past()):
             return False
-        return not state.warm or any(x.rhat.max() > LARGEST_RHAT for x in state.trace.estimates())
+        if self._search_was_late or not state.warm:
+            return True
+        return any(found.rhat.max() > LARGEST_RHAT for found in state.trace.estimates())
 
     def _started(self, number: int, tables: WeightTables, outset: Outset) -> tuple[Round, Groups]:
         self.workers.check_same(tables.codebook.candidates, "their candidate parents")
@@ -229,8 +233,10 @@ class HostDriver(Driver):
         self._chains.compile_ahead(self.key, space)
 
     def _search_is_late(self, seconds: float) -> bool:
-        over = seconds > _SEARCH_SHARE * self.clock.limit or self.clock.is_past()
-        return self._cut_short(over and seconds > _LEAST_SEARCH_SECONDS)
+        limit = self.clock.limit
+        allowed = 0 if self.clock.is_past() else max(_SEARCH_SHARE * limit, min(limit / 2, 10))
+        self._search_was_late = self._cut_short(seconds > max(allowed, _LEAST_SEARCH_SECONDS))
+        return self._search_was_late
 
     def _cut_short(self, late: bool) -> bool:
         """`Clock.should_stop`, for work that a resumed run must do in full."""

@@ -45,6 +45,7 @@ class ParallelChains:
         n, padded = groups.states.blocks.shape[-1], schedule.space.n
         if padded > n:
             groups = groups._replace(states=_with_nodes(groups.states, padded))
+            schedule = schedule._replace(guides=_resized(schedule.guides, padded, 0))
         with jax.enable_x64(False):
             states, chunk = self._workers.map(_advance_alone, schedule, groups, self._batch)
         chunk = chunk._replace(draws=chunk.draws[..., :n], latest=chunk.latest[..., :n])
@@ -58,13 +59,9 @@ class ParallelChains:
 
         ladder, number = np.ones(self._sampler.value.temperatures, np.float32), np.int32(0)
         with jax.enable_x64(False):
-            groups = compiled(_start).result_shapes(
-                self._sampler,
-                _as_words(key, 0),
-                space,
-                np.zeros((self._sampler.value.groups or 1, space.n), np.int32),
-            )
-            schedule = Schedule(self._sampler, space, ladder, number, number)
+            dags = np.zeros((self._sampler.value.groups or 1, space.n), np.int32)
+            groups = compiled(_start).result_shapes(self._sampler, _as_words(key, 0), space, dags)
+            schedule = Schedule(self._sampler, space, ladder, number, number, dags)
             self._workers.prepare(_advance_alone, schedule, jax.tree.map(of_batch, groups))
 
 

@@ -94,8 +94,7 @@ class Stage(NamedTuple):
     Attributes:
         exploring: Whether edges that only other modes may need still become candidates.
         allowed: Says whether more searches, or another round, may follow.
-        hurried: Whether time is up before the groups agree. The review then weighs only one draw
-            of each group, and so rules nothing out.
+        hurried: Whether time is up before the run could converge.
     """
 
     round: Round
@@ -168,6 +167,8 @@ class Reviewer:
 
     def review(self, plan: RoundPlan, stage: Stage) -> tuple[RoundPlan, Verdict]:
         """Look for weight that the draws lack. If that is allowed, plan a round to find it."""
+        if stage.hurried:
+            return plan, Verdict(self._roughly_outside(stage), np.True_, np.False_)
         xp, state, before = namespace(stage.uniforms), stage.state, plan.selection
         evidence = self._evidence(stage)
         outside, wanted = evidence.outside.steady, evidence.shares + evidence.outside.steady
@@ -205,19 +206,27 @@ class Reviewer:
         selection = jax.tree.map(lambda new, old: xp.where(again, new, old), revised, kept)
         modes = modes._replace(tested=modes.tested | (again & rivals.edges))
         crowded = modes.dag.sum(axis=0).max() >= self.selector.most_members
-        unexplored = lacking.any() | ~modes.confirmed | bundle_fails | crowded | stage.hurried
+        unexplored = lacking.any() | ~modes.confirmed | bundle_fails | crowded
         plan = RoundPlan(selection, modes, self._outset(stage, evidence.dags, rivals))
         return plan, Verdict(outside, unexplored, again)
+
+    def _roughly_outside(self, stage: Stage) -> EdgeValues:
+        """From one draw of each group, and only at the end."""
+        scorer, trace = self.selector.scorer, stage.state.trace
+        if not stage.state.warm:
+            return np.zeros((scorer.n, scorer.n))
+        codes = trace.spaced(trace.draws, 1)[:, 0]
+        return estimate_outside(scorer, stage.round.tables.codebook, codes)[0].steady
 
     def _evidence(self, stage: Stage) -> _Evidence:
         xp, codebook, state = namespace(stage.uniforms), stage.round.tables.codebook, stage.state
         scorer, (shares, scores, spread) = self.selector.scorer, state.trace.by_group()
         good = _replacing_poor(scores, NEGLIGIBLE + spread)
         wanted = _PROBES * np.clip(_PROBES_TOLERANCE / self.selector.tolerance, 1 / 6, 1)
-        each = 1 if stage.hurried else math.ceil(wanted / len(good))
+        each = math.ceil(wanted / len(good))
         probes = state.trace.spaced(state.trace.draws, each)[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
-        heated = xp.where(stage.exploring & (not stage.hurried), state.heated, probes[:, 0])
+        heated = xp.where(stage.exploring, state.heated, probes[:, 0])
         codes, shares = probes.reshape(-1, scorer.n), codebook.matrix(shares[good].mean(axis=0))
         cold, hot = estimate_outside(scorer, codebook, codes, heated)
         return _Evidence(

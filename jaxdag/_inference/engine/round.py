@@ -173,7 +173,9 @@ class Round:
             groups._replace(cooling=factors.astype(np.float32)),
             ladder.astype(np.float32),
         )
-        schedule = Schedule(Filtered(self.sampler), self.space, betas, sweeps, trace.thinning)
+        schedule = Schedule(
+            Filtered(self.sampler), self.space, betas, sweeps, trace.thinning, heated
+        )
         states, chunk = self.advance(schedule, groups)
         rates = chunk.swap_rates.mean(axis=0, dtype=ladder.dtype)
         index = xp.where(warm, trace.length, sweeps // CHUNK % SEGMENTS)

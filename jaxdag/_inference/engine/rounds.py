@@ -90,7 +90,7 @@ class Driver(abc.ABC):
         """Whether there is room for another round."""
 
     def ran_out_of_time(self, state: RoundState) -> bool:
-        """Whether time is up before the groups agree. A trace has no clock."""
+        """Whether time is up before the searches end or the groups agree. A trace has no clock."""
         return False
 
 

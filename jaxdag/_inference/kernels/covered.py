@@ -5,10 +5,11 @@ reversals reach the whole Markov equivalence class (Chickering, 1995). The direc
 are what a level chain changes most slowly, so its draws are nearly independent after these moves.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxdag._spaces.precision import rounded
 from jaxdag._spaces.space import Space
@@ -18,32 +19,37 @@ from jaxdag._support.runtime import take
 _EAGERNESS = 0.85
 """Only this share of the reversals that would pass are made, or a lone edge would alternate."""
 
+_STEPS, _STEP_NODES = (32, 64), 4096
+"""The fewest and the most steps. Between those, steps times nodes come to about this."""
+
+_MOST_GUIDES = 16
+
 Codes = Int[Array, "n draws"]
 
 
-def noise_shape(n: int, draws: int) -> tuple[int, int, int]:
-    """An edge gets a turn in about one step of four. In a large graph the steps are dearer."""
-    return int(np.clip(4096 // n, 32, 64)), n, draws + 1
+def reverse_covered(
+    space: Space, parents: Codes, guides: Int[Array, "n guides"], key: PRNGKeyArray
+) -> Codes:
+    """Metropolis's rule, for random pairs of nodes that all the draws take together.
 
-
-def reverse_covered(space: Space, parents: Codes, noise: Float[Array, "steps n draws+1"]) -> Codes:
-    """Metropolis's rule, for pairs of nodes that all the draws take together.
-
-    The pairs depend only on the draws' skeletons, which no step changes. Parent sets are compared
-    by hashes of 64 bits.
+    A pair is likelier the more of the `guides` link it. They must not depend on the draws. Parent
+    sets are compared by hashes of 64 bits.
     """
+    steps = int(np.clip(_STEP_NODES // space.n, *_STEPS))
+    noise = jax.random.uniform(key, (steps, space.n, parents.shape[1] + 1), jnp.float32)
     words = np.random.default_rng(0).integers(-(2**31), 2**31, (space.n, 2, 1), np.int32)
     by_draw = jnp.repeat(words[..., 0], parents.shape[1], axis=1)
     hashes = space.inherit(jnp.tile(parents, 2), by_draw, jnp.bitwise_xor).reshape(space.n, 2, -1)
-    others, bits, counts = space.links(parents)
+    others, bits, counts = space.links(guides[:, :_MOST_GUIDES])
     slots, nodes = jnp.arange(others.shape[1], dtype=jnp.int32), space.nodes
+    favour = counts**2 + (bits > 0)
 
     def step(carry: tuple[Codes, Array], uniforms: Array) -> tuple[tuple[Codes, Array], None]:
         (parents, hashes), for_pairs = carry, uniforms[:, -1]
 
         def pairs() -> tuple[Array, Array]:
             luck = (1024 * (for_pairs[:, None] + take(for_pairs, others))).astype(jnp.int32) & 1023
-            slot = (counts * (1 + luck) * len(slots) + slots).max(axis=1) % len(slots)
+            slot = (favour * (1 + luck) * len(slots) + slots).max(axis=1) % len(slots)
             return take(others, (nodes, slot)), take(bits, (nodes, slot))
 
         partner, bit = materialise(pairs, nodes[0])

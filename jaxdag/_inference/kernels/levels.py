@@ -15,12 +15,12 @@ import itertools
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxdag._inference.kernels import covered, dag_moves, moves
+from jaxdag._inference.kernels import dag_moves, moves
+from jaxdag._inference.kernels.covered import reverse_covered
 from jaxdag._inference.kernels.sampler import (
     BaseSampler,
     Betas,
@@ -77,11 +77,10 @@ class Levels(BaseSampler):
         ]
         return space.longest_paths(parents, 1 + _choose(probabilities, uniform))
 
-    def _refined(self, space: Space, draws: Parents, key: PRNGKeyArray) -> Parents:
+    def _refined(self, space: Space, draws: Parents, guides: Parents, key: PRNGKeyArray) -> Parents:
         if space.has_blocks:
             return draws
-        noise = jax.random.uniform(key, covered.noise_shape(*draws.shape), jnp.float32)
-        return by_platform(lambda: covered.reverse_covered(space, draws, noise))
+        return by_platform(lambda: reverse_covered(space, draws, guides, key))
 
     def _noise(self, space: Space) -> Shapes:
         n = space.n

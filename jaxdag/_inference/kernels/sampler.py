@@ -95,10 +95,11 @@ class BaseSampler(eqx.Module):
         noise = {name: part.reshape(*shape, len(beta)) for (name, shape), part in parts}
         return by_platform(lambda: self._sweep(space, state, beta.astype(space.dtype), noise))
 
-    def _refined(
-        self, space: Space, draws: Int[Array, "n draws"], key: PRNGKeyArray
-    ) -> Int[Array, "n draws"]:
-        """One cold chain's DAGs, after any moves that keep the posterior but not the chain."""
+    def _refined(self, space: Space, draws: Parents, guides: Parents, key: PRNGKeyArray) -> Parents:
+        """A cold chain's DAGs, after any moves that keep the posterior and leave the chain alone.
+
+        The `guides` are some other DAGs, which show where a move is worth trying.
+        """
         return draws
 
     def _init(self, key: PRNGKeyArray, space: Space, parents: Int[Array, " n"]) -> ChainState:

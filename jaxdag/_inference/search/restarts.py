@@ -36,7 +36,7 @@ UNIFORMS = 8191
 
 _CHUNK = 4000
 """The host looks at the clock whenever a search has made this much more effort. It looks sooner
-where parent sets are large, since those are slow to score."""
+at first, when little is remembered, and where parent sets are large, since those are slow."""
 
 _HINTS = 4
 """The most parents that a node begins with because they help it given all its possible parents."""
@@ -202,7 +202,8 @@ class HostSearch:
         def work(core: int) -> None:
             for index in waiting:
                 size = _largest_family(states[index].position.families.parents.T)
-                until = np.int32(states[index].effort + _CHUNK // (1 + (size // 12) ** 2))
+                effort, most = int(states[index].effort), _CHUNK // (1 + (size // 12) ** 2)
+                until = np.int32(max(effort + min(effort, most), task.nodes + 1))
                 given: Any = self._memos[core], states[index], origins.uniforms[index], task, until
                 if self._compiles:
                     self._memos[core], state = compiled(_continued_alone, donated=(1,))(

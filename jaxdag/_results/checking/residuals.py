@@ -64,7 +64,8 @@ class QuantileResiduals:
             rows = ~was_set[:, node] & ~np.isnan(values[:, [node, *parents]]).any(axis=1)
             enough = rows.sum() >= FEWEST_ROWS + 2 * len(conjugate.encoding.terms(parents))
             if enough and not conjugate.inputs[node] and np.ptp(values[rows, node]):
-                families.append(family_of(conjugate, node, parents, values[rows], rng))
+                own = values if rows.all() else values[rows]  # A copy for each would fill memory.
+                families.append(family_of(conjugate, node, parents, own, rng))
                 table[rows, node] = families[-1].residuals
         return cls(conjugate, values, table, sets, families)
 
