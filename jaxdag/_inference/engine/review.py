@@ -210,6 +210,11 @@ class Reviewer:
         plan = RoundPlan(selection, modes, self._outset(stage, evidence.dags, rivals))
         return plan, Verdict(outside, unexplored, again)
 
+    @property
+    def _care(self) -> float:
+        """The share of the usual draws that a review looks at."""
+        return float(np.clip(_PROBES_TOLERANCE / self.selector.tolerance, 1 / 6, 1))
+
     def _roughly_outside(self, stage: Stage) -> EdgeValues:
         """From one draw of each group, and only at the end."""
         scorer, trace = self.selector.scorer, stage.state.trace
@@ -222,8 +227,7 @@ class Reviewer:
         xp, codebook, state = namespace(stage.uniforms), stage.round.tables.codebook, stage.state
         scorer, (shares, scores, spread) = self.selector.scorer, state.trace.by_group()
         good = _replacing_poor(scores, NEGLIGIBLE + spread)
-        wanted = _PROBES * np.clip(_PROBES_TOLERANCE / self.selector.tolerance, 1 / 6, 1)
-        each = math.ceil(wanted / len(good))
+        each = math.ceil(_PROBES * self._care / len(good))
         probes = state.trace.spaced(state.trace.draws, each)[good]
         # Later rounds ignore the hot chains. Repeats of cold draws cost nothing to score.
         heated = xp.where(stage.exploring, state.heated, probes[:, 0])
@@ -241,7 +245,9 @@ class Reviewer:
     def _turned(self, codebook: Codebook, codes: Codes, shares: EdgeValues) -> ReversalShares:
         """Some draws are typical. The rest have rare directions, which lead to other modes."""
         xp, n = namespace(codes), len(shares)
-        few = min(int(np.clip(_TURNED_NODES // n, 8, _TURNED)), len(codes))
+        few = min(
+            int(np.clip(min(_TURNED_NODES // n, _TURNED * self._care), 8, _TURNED)), len(codes)
+        )
         rarity = xp.where(shares.T > 0.5, xp.log((shares.T + 1e-3) / (shares + 1e-3)), 0)
         by_slot = rarity[codebook.candidates, np.arange(n)[:, None]]
         unusual = xp.argsort(-(codebook.edge_counts(codes[None]) * by_slot).sum(axis=(1, 2)))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxdag._spaces.precision import rounded
-from jaxdag._spaces.space import Space
+from jaxdag._spaces.space import Parents, Space
 from jaxdag._support.forms import materialise
 from jaxdag._support.runtime import take
 
@@ -24,12 +24,10 @@ _STEPS, _STEP_NODES = (32, 64), 4096
 
 _MOST_GUIDES = 16
 
-Codes = Int[Array, "n draws"]
-
 
 def reverse_covered(
-    space: Space, parents: Codes, guides: Int[Array, "n guides"], key: PRNGKeyArray
-) -> Codes:
+    space: Space, parents: Parents, guides: Int[Array, "n guides"], key: PRNGKeyArray
+) -> Parents:
     """Metropolis's rule, for random pairs of nodes that all the draws take together.
 
     A pair is likelier the more of the `guides` link it. They must not depend on the draws. Parent
@@ -44,7 +42,7 @@ def reverse_covered(
     slots, nodes = jnp.arange(others.shape[1], dtype=jnp.int32), space.nodes
     favour = counts**2 + (bits > 0)
 
-    def step(carry: tuple[Codes, Array], uniforms: Array) -> tuple[tuple[Codes, Array], None]:
+    def step(carry: tuple[Parents, Array], uniforms: Array) -> tuple[tuple[Parents, Array], None]:
         (parents, hashes), for_pairs = carry, uniforms[:, -1]
 
         def pairs() -> tuple[Array, Array]:
