@@ -125,6 +125,13 @@ class Selector:
         gain = xp.minimum(total, xp.maximum(gains.max(axis=0), total / 3)).max()
         return Selection(chosen, importance, tried | chosen, bundle), gain
 
+    def frugal(self, selection: Selection) -> Selection:
+        """The candidates that matter most, in small tables. Unfinished searches ask for many."""
+        entries = min(self.entries, self.scorer.n << LEAST_CANDIDATES)
+        selector = dataclasses.replace(self, entries=entries, most_entries=0)
+        wanted = selection.importance
+        return selector.first(Demand(wanted, 0 * wanted, 1 - wanted, selection.bundled))
+
     def budget(self, needed: Any) -> Any:
         """The least budget that holds so many entries. It grows fourfold, as far as it may."""
         xp = self.scorer.control.xp

@@ -8,7 +8,7 @@ import pytest
 
 import jaxdag
 from benchmarks import trust
-from jaxdag._inference.engine import review, widening, widening_review
+from jaxdag._inference.engine import host, review, widening, widening_review
 from jaxdag._inference.engine.host import HostDriver
 from jaxdag._inference.engine.modes import Modes, ModeSearch, Rivals
 from jaxdag._inference.search.restarts import HostSearch
@@ -56,11 +56,27 @@ def test_a_review_finds_the_mode_that_the_start_missed():
 @pytest.mark.filterwarnings("ignore::jaxdag.CandidateWarning", "ignore:The independent|Time ran")
 def test_with_no_time_to_take_it_in_the_run_says_so(monkeypatch):
     monkeypatch.setattr(HostDriver, "may_refine", lambda *_: np.False_)
+    monkeypatch.setattr(HostDriver, "ran_out_of_time", lambda *_: False)
     with pytest.warns(jaxdag.ConvergenceWarning, match="A search found likely DAGs"):
         diagnostics = jaxdag.fit(DENSE, method="levels", tolerance=0.05, max_seconds=15).diagnostics
     assert (diagnostics.converged, diagnostics.unexplored) == (False, True)
     assert diagnostics.best_known_score > diagnostics.best_drawn_score + 100
     assert f"{diagnostics.best_known_score:.1f} known" in repr(diagnostics)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdag.CandidateWarning", "ignore::jaxdag.ConvergenceWarning")
+def test_after_unfinished_searches_a_late_run_keeps_to_small_tables_and_searches_no_more(
+    monkeypatch,
+):
+    monkeypatch.setattr(host, "_LEAST_SEARCH_SECONDS", 0)
+    monkeypatch.setattr(ModeSearch, "onward", lambda *_: pytest.fail("It searched again."))
+    built, build = [], host.build_tables
+    monkeypatch.setattr(host, "build_tables", lambda *a: built.append(a[1]) or build(*a))
+    x, required = gaussian(24, 500, seed=0), [(f"x{u}", "x23") for u in range(12)]
+    post = jaxdag.fit(x, max_seconds=1e-3, required=required)
+    assert (post.diagnostics.converged, post.diagnostics.unexplored) == (False, True)
+    assert (np.asarray(post.edge_probabilities())[:12, 23] == 1).all()
+    assert [(2**codebook.widths).sum() <= 24 * 2**10 for codebook in built] == [True]
 
 
 @pytest.mark.parametrize(("poor", "restarts"), [(0, 8), (11, 16), (100, 32)])

@@ -125,6 +125,8 @@ class HostDriver(Driver):
 
         def first_plan() -> RoundPlan:
             plan = reviewer.first_plan(self.uniforms(0, 0), self.start)
+            if self._search_was_late and self.clock.should_stop(self.clock.is_past(0.5)):
+                plan = plan._replace(selection=selector.frugal(plan.selection))
             return plan._replace(outset=plan.outset.starting_at(self.start, plain))
 
         plan = restored_plan(self._resumed, first_plan)
