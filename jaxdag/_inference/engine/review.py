@@ -245,9 +245,7 @@ class Reviewer:
     def _turned(self, codebook: Codebook, codes: Codes, shares: EdgeValues) -> ReversalShares:
         """Some draws are typical. The rest have rare directions, which lead to other modes."""
         xp, n = namespace(codes), len(shares)
-        few = min(
-            int(np.clip(min(_TURNED_NODES // n, _TURNED * self._care), 8, _TURNED)), len(codes)
-        )
+        few = min(max(min(_TURNED_NODES // n, int(_TURNED * self._care)), 8), len(codes))
         rarity = xp.where(shares.T > 0.5, xp.log((shares.T + 1e-3) / (shares + 1e-3)), 0)
         by_slot = rarity[codebook.candidates, np.arange(n)[:, None]]
         unusual = xp.argsort(-(codebook.edge_counts(codes[None]) * by_slot).sum(axis=(1, 2)))
