@@ -83,6 +83,7 @@ def estimate_outside(scorer: BulkScorer, codebook: Codebook, *samples: Any) -> l
         """`turned[draw, child, slot]` gathers the change in log weight from reversing that edge."""
         (odds, deleted, turned), first = carry, xp.minimum(slab * size, n - size)
         nodes = first + np.arange(size, dtype=np.int32)
+        # The host stores ancestors on the last axis. Later steps are quicker on a plain copy.
         lists, below = candidates[nodes], reaches.mT.take(nodes, axis=2).mT.copy()
         found = _neighbours(scorer, nodes, lists, bundled[nodes], held[:, nodes], below)
         # The reversal makes a cycle if another parent of the child descends from this one.

@@ -187,9 +187,10 @@ def test_lopsided_proposals_to_add_and_remove_keep_the_posterior(monkeypatch):
     assert brute.goodness_of_fit(brute.dag_indices(chains.into.mT), shares) > 1e-3
 
 
-def test_a_reversal_that_deals_parents_is_proposed_as_often_as_its_reverse():
+@pytest.mark.parametrize("new_parents", [[1, 3], [3], [0, 1, 3]])
+def test_a_reversal_that_deals_parents_is_proposed_as_often_as_its_reverse(new_parents):
     first, second = np.zeros((2, 4, 4), bool)
-    first[2, 0] = first[3, [0, 1, 2]] = second[2, [1, 3]] = second[3, [0, 1]] = True
+    first[2, 0] = first[3, [0, 1, 2]] = second[2, new_parents] = second[3, [0, 1]] = True
     shares, rng, counts = (first | second) / 2, np.random.default_rng(0), []
     for start, end in (first, second), (second, first):
         into = np.tile(start, (200_000, 1, 1))

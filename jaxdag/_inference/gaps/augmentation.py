@@ -77,7 +77,8 @@ class Augmentation:
         room = 2 * PARTS * math.ceil(max(draws / (count * MOVES), 2 * _LEAST_STEPS) / (2 * PARTS))
         self.history = History(room, -(-self.imputations // count))
         self.donors, self._pools = next(self.pools), 1
-        self._steps, self._checked, self._weighed, self._error = 0, 0, _LEAST_STEPS, 1.0
+        self._steps, self._checked = 0, 0
+        self._pool_checked, self._earlier_error = _LEAST_STEPS, 1.0
 
     def run(
         self, clock: Clock, most_steps: float, save: Callable[[], None], report: Progress
@@ -107,14 +108,15 @@ class Augmentation:
 
     def record(self) -> Record:
         """The state, as a checkpoint keeps it. The pools are drawn again."""
-        counts = [self._steps, self._checked, self._weighed, self._pools, self._error]
+        counts = [self._steps, self._checked, self._pool_checked, self._pools, self._earlier_error]
         return {"chains": self.chains.record(), "history": self.history.record(), "counts": counts}
 
     def restore(self, record: Record) -> None:
         """The reverse of `record`."""
         self.chains.restore(record["chains"])
         self.history = self.history.restored(record["history"])
-        self._steps, self._checked, self._weighed, self._pools, self._error = record["counts"]
+        counts = record["counts"]
+        self._steps, self._checked, self._pool_checked, self._pools, self._earlier_error = counts
         for _ in range(self._pools - 1):
             self.donors = next(self.pools)
 
@@ -147,15 +149,15 @@ class Augmentation:
         rng = as_generator(self.key, f"replacing {self._steps}")
         if self.chains.replace_poor(self.history.counted_evidence(), rng):
             self.history, self._checked = History(self.history.room, self.history.wanted), 0
-            self._weighed, self._error = _LEAST_STEPS, 1.0
+            self._pool_checked, self._earlier_error = _LEAST_STEPS, 1.0
 
     def _grow_if_limited(self, found: Accuracy) -> None:
         """At most once in each doubling of the run, so that neither part takes all the time."""
-        if self.history.steps < 2 * self._weighed:
+        if self.history.steps < 2 * self._pool_checked:
             return
         worst = np.unravel_index(found.edges.mcse.argmax(), found.shares.shape)
         share, error = found.shares[worst], float(found.edges.mcse[worst])
         inherited = self.donors.odds_errors[worst] * share * (1 - share)
-        if inherited > _LIMITING * error or error > _STALLED * self._error:
+        if inherited > _LIMITING * error or error > _STALLED * self._earlier_error:
             self.donors, self._pools = next(self.pools), self._pools + 1
-        self._weighed, self._error = self.history.steps, error
+        self._pool_checked, self._earlier_error = self.history.steps, error
