@@ -1,6 +1,7 @@
 """How far a result can be trusted, and what to do when it cannot."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -227,7 +228,8 @@ class Diagnostics:
                     f"it gets probability 0 where it may have {self.outside.max():.2g}; see "
                     "diagnostics.outside. Raise max_seconds if time ran out. Otherwise the "
                     "variable has more plausible parents than can be held: rule out some with "
-                    "forbidden, tiers or max_parents, or accept a larger tolerance."
+                    "forbidden, tiers or max_parents, or accept a larger tolerance, such as "
+                    f"{math.ceil(150 * self.outside.max() / OUTSIDE_TOLERANCES) / 100:g}."
                 )
             )
         return found

@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdag._graphs.dag import parent_lists
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces import lattice
+from jaxdag._spaces.candidates import LEAST_CANDIDATES
 from jaxdag._spaces.codebook import Codebook, Codes
 from jaxdag._spaces.colouring import colouring, colouring_shape
 from jaxdag._spaces.precision import LARGEST_SINGLE, SPLIT, stored
+from jaxdag._spaces.pruning import prunable, pruned_table
 from jaxdag._spaces.scorer import MOST_CANDIDATES, SLOTS, BulkScorer, TracedScorer
 from jaxdag._spaces.space import Space, uses_of
 from jaxdag._support.compiling import compiled
@@ -109,10 +111,12 @@ def build_tables(
     codebook: Codebook,
     entries: int = 0,
     previous: WeightTables | None = None,
+    pruned: bool = False,
 ) -> WeightTables:
     """Score every subset, but reuse each `previous` table whose candidates are the same.
 
     The array is padded to `entries`. In a trace it cannot grow, and is NaN if the tables need more.
+    On the host, large tables of dear scores can be `pruned`.
     """
     control, low = scorer.control, scorer.low_bits
     xp, widths = control.xp, control.xp.maximum(codebook.widths, low)
@@ -123,7 +127,10 @@ def build_tables(
     nodes = xp.append(order, np.int32(-1))[xp.searchsorted(ends, blocks, "right")]
     highs = blocks - firsts[nodes]
     known = previous is not None and _same_rows(codebook, previous.codebook)[nodes]
-    logs = _score_blocks(scorer, codebook, xp.where(known, -1, nodes), highs)
+    dear = pruned and (prunable(scorer) & (widths > LEAST_CANDIDATES))[nodes] & ~np.bool_(known)
+    logs = _score_blocks(scorer, codebook, xp.where(known | dear, -1, nodes), highs)
+    for node in np.unique(nodes[dear]) if pruned else []:
+        logs[nodes == node] = pruned_table(scorer, codebook, node).reshape(-1, 2**low)
     if previous is not None:
         rows = (previous.starts[nodes[known]] >> low) + highs[known]
         logs[known] = previous.logs.reshape(-1, 2**low)[rows] + previous.maxima[nodes[known], None]

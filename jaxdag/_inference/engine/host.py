@@ -69,7 +69,7 @@ class HostDriver(Driver):
         start: A user's DAG, at which some chains begin.
         length: The sweeps of a run of fixed length. With a `start` too, the run is a plain one: all
             chains begin there, and it has no warm-up and no review.
-        candidate_tolerance: The tolerance by which candidates are chosen, if it is not the run's.
+        candidate_tolerance: The tolerance by which candidates are chosen. By default, the run's.
     """
 
     sampler: BaseSampler
@@ -83,11 +83,12 @@ class HostDriver(Driver):
     max_sweeps: float = np.inf
     start: Bool[np.ndarray, "n n"] | None = None
     length: int | None = None
-    candidate_tolerance: float | None = None
+    candidate_tolerance: float = 0.0
 
     control = EAGER
 
     def __post_init__(self) -> None:
+        self.candidate_tolerance = self.candidate_tolerance or self.tolerance
         self._resumed = self.checkpoint.state
         self._tables: Any = None
         self._number = self._resumed["rounds"] if self._resumed else 1
@@ -228,7 +229,7 @@ class HostDriver(Driver):
         # The array never shrinks, since each size needs a compilation.
         entries = _padded_entries(selector.budget(table_entries(self.scorer, codebook.widths)))
         entries = max(entries, len(previous.logs) if previous else 0)
-        return build_tables(self.scorer, codebook, entries, previous)
+        return build_tables(self.scorer, codebook, entries, previous, pruned=True)
 
     def _compile_ahead(self, slots: int, entries: int) -> None:
         space = outline(self._nodes, slots, entries, self.sampler._queries)
@@ -254,7 +255,7 @@ class HostDriver(Driver):
         return Selector(
             scorer,
             default_entries(scorer.n, scorer.cost),
-            self.candidate_tolerance or self.tolerance,
+            self.candidate_tolerance,
             wide_tables.pinned_edges(scorer),
             most_entries=1 << max(most, 1).bit_length() - 1,
             most_members=scorer.n,

@@ -29,6 +29,9 @@ _PILOT_DRAWS = 256
 MOST_SETS, _MOST_BLOCKS = 2**23, 2**14
 """The blocks that `fit` adds hold this many sets in all, and are at most so many for a node."""
 
+_FEWEST_BLOCKS = 128
+"""A smaller sample would leave out more than the candidates do, and its chains would stick."""
+
 _GROWTH = 2
 """If a sample proves too small, the nodes concerned get this many times that room to themselves."""
 
@@ -107,8 +110,8 @@ class Widening:
     @classmethod
     def for_crowded(
         cls, pilot: Pilot, scorer: Scorer, tolerance: float, rng: np.random.Generator
-    ) -> "Widening":
-        """For the nodes whose candidates leave too much out."""
+    ) -> "Widening | None":
+        """For the nodes whose candidates leave too much out, if there is room for them."""
         selection, crowded = pilot.selection, pilot.crowded(tolerance)
         wanted = pilot.shares() * ~selection.bundled + pilot.outside
         inside = selection.inside.copy()
@@ -117,6 +120,9 @@ class Widening:
             merit = np.where(singles, wanted[:, node] + scorer.required[:, node], -1)
             bits = np.clip((merit > _LIKELY).sum(), _FEWEST_BITS, _MOST_BITS)
             inside[np.argsort(-merit)[bits:], node] &= ~singles[np.argsort(-merit)[bits:]]
+        bits = (inside & ~selection.bundled).sum(axis=0)[crowded].max()
+        if _room(scorer, crowded.sum(), bits) < _FEWEST_BLOCKS:
+            return None
         none = [Anchors(np.zeros((0, 1), np.int32), np.zeros(0))] * scorer.n
         widening = cls(inside, inside & crowded, pilot.draws(), pilot.outside, none)
         return widening._sampled(crowded, wanted, selection.bundled, scorer, 1, rng)
@@ -149,8 +155,7 @@ class Widening:
         """With new anchors for some nodes, which share `scale` times the budget."""
         anchors, singles = list(self.anchors), self.inside & ~bundled
         for node in np.flatnonzero(nodes):
-            bits = max(singles[:, node].sum(), _FEWEST_BITS)
-            room = min(int(MOST_SETS / scorer.cost**0.5 / nodes.sum()) >> bits + 1, _MOST_BLOCKS)
+            room = _room(scorer, nodes.sum(), singles[:, node].sum())
             others = (scorer.possible & ~singles)[:, node]
             anchors[node] = _sampled_sets(others, wanted[:, node], scale * room, rng)
         size = max(sets.shape[1] for sets, _ in anchors)
@@ -194,6 +199,12 @@ class Widening:
         anchors = [Anchors(*pair) for pair in record.get("anchors", [])]
         fields: Record = record | {"pilot": Draws(**record["pilot"]), "anchors": anchors}
         return cls(**fields)
+
+
+def _room(scorer: Scorer, nodes: int, bits: int) -> int:
+    """How many blocks with so many bits each of so many nodes can have."""
+    sets = int(MOST_SETS / scorer.cost**0.5 / nodes)
+    return min(sets >> max(bits, _FEWEST_BITS) + 1, _MOST_BLOCKS)
 
 
 def _sampled_sets(

@@ -86,7 +86,7 @@ def exact_donors(scorer: Scorer, key: PRNGKeyArray, tolerance: float) -> Iterato
 
 def sampled_donors(driver: HostDriver) -> Iterator[Donors]:
     """The draws of a whole run, and then of ever longer ones."""
-    run, tolerance = driver.run(), driver.candidate_tolerance or driver.tolerance
+    run, tolerance = driver.run(), driver.candidate_tolerance
     while True:
         yield Donors(run.draws(), driver.sampler.groups or 1, run, tolerance)
         run = driver.doubled(run)
