@@ -1,7 +1,7 @@
 """The posterior over DAGs, and the summaries that are read from its draws."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxdag._graphs.draws import Draws
 from jaxdag._results.checking.model_check import CHECKED_ROWS, ModelCheck, check_model
 from jaxdag._results.checking.residuals import sampled_rows
 from jaxdag._results.diagnostics import Diagnostics
-from jaxdag._results.effects.summaries import Effects
+from jaxdag._results.effects.summaries import Effects, Outcomes
 from jaxdag._results.exact import Exact
 from jaxdag._results.export.arviz import inference_data
 from jaxdag._results.export.diagram import GROUNDS, Diagram, Grounds, grounds_of
@@ -220,6 +220,7 @@ class Posterior(CausalQuestions, Reported, Exportable):
         title: str = "Causal graph",
         check: ModelCheck | None = None,
         effects: Effects | None = None,
+        answers: Mapping[str, Outcomes] | None = None,
     ) -> None:
         """Write the result as one HTML file that works offline. It holds no rows of the data.
 
@@ -228,11 +229,14 @@ class Posterior(CausalQuestions, Reported, Exportable):
             title: The heading.
             check: The result of `check(data)`. Without it the report has only the quick checks.
             effects: The effects to list. By default all whose path is at all likely.
+            answers: Results of `do`, `query` or `dose_response`, each under its heading. They come
+                before the graph.
 
         Examples:
             >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5), 200).data
             >>> post = jaxdag.fit(data)
-            >>> post.report("report.html", check=post.check(data))
+            >>> answers = {"What if x0 were 1?": post.do({"x0": 1})}
+            >>> post.report("report.html", check=post.check(data), answers=answers)
         """
         target = as_path(path)
         for name, given, kind in ("check", check, ModelCheck), ("effects", effects, Effects):
@@ -240,7 +244,15 @@ class Posterior(CausalQuestions, Reported, Exportable):
                 raise InputError(
                     f"{name} takes the result of post.{name}(...). Give that, or None."
                 )
-        posterior_page(self, title, check, effects).write(target)
+        answers = {} if answers is None else answers
+        if not isinstance(answers, Mapping) or not all(
+            isinstance(answer, Outcomes) and not answer._is_of_rows for answer in answers.values()
+        ):
+            raise InputError(
+                "answers takes a dict from headings to results of do, query or dose_response. "
+                "Counterfactuals would show rows of the data."
+            )
+        posterior_page(self, title, check, effects, answers).write(target)
 
     def save(self, path: PathLike) -> None:
         """Write all of it to a file that `jaxdag.load` opens.

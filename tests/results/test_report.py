@@ -193,3 +193,16 @@ def test_chosen_effects_are_listed_and_other_things_are_refused(post, data, tmp_
     with pytest.raises(jaxdag.InputError, match="folder that exists"):
         post.report(tmp_path / "absent" / "report.html")
     assert "has no parameters" in text_of(jaxdag.fit(data, score="bic"), tmp_path)
+
+
+def test_answers_come_before_the_graph_and_stay_whole(opened, post, data, tmp_path):
+    curve = post.dose_response(NAMES[0], "wet", doses=[0, 1, 2])
+    tab = opened(post, answers={"<b>How wet?</b>": curve})
+    tab.fill("#search", "alone")
+    assert tab.locator("#found + #answer-1 h2").text_content() == "<b>How wet?</b>"
+    shown = [list(map(float, column(tab, "answer-1", place))) for place in (1, 3, 4, 5)]
+    np.testing.assert_allclose(shown, curve.table()[["dose", "mean", "lower", "upper"]].T, 1e-3)
+    foreign = jaxdag.fit(data.add_suffix("2")).do({"alone2": 1}, "wet2")
+    for wrong in curve, {"rows": post.counterfactual(data[:2], do={"alone": 0})}, {"x": foreign}:
+        with pytest.raises(jaxdag.InputError, match="answers"):
+            post.report(tmp_path / "other.html", answers=wrong)

@@ -1,14 +1,14 @@
 """The report of a posterior over DAGs."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdag._graphs.mixed import ARROW
 from jaxdag._results.checking.model_check import ModelCheck
-from jaxdag._results.effects.summaries import Effects
+from jaxdag._results.effects.summaries import Effects, Outcomes
 from jaxdag._results.export.diagram import GROUNDS, Diagram
 from jaxdag._results.report.page import (
     MOST_ROWS,
@@ -55,7 +55,11 @@ _ASSUMPTIONS = [
 
 
 def posterior_page(
-    post: "Posterior", title: str, check: ModelCheck | None, effects: Effects | None
+    post: "Posterior",
+    title: str,
+    check: ModelCheck | None,
+    effects: Effects | None,
+    answers: Mapping[str, Outcomes],
 ) -> Page:
     """The arguments are those of `Posterior.report`."""
     diagram, model = post._diagram(_LEAST_SHOWN), post._model
@@ -69,6 +73,7 @@ def posterior_page(
         diagram=diagram,
         measure="probability",
         legend=_LEGEND,
+        answers=[_answer(post, place, *item) for place, item in enumerate(answers.items(), 1)],
         sections=[
             _links(post, diagram),
             _effects(post, effects),
@@ -188,13 +193,7 @@ def _effects(post: "Posterior", chosen: Effects | None) -> Section:
             effects = chosen or post.effects(count=count)
     except InputError as error:
         return Section("effects", "Effects", [f"The effects could not be computed. {error}"])
-    nodes = {label: v for v in range(len(post.names)) for label in encoding.labels([v])}
-    table = effects.table()
-    if unknown := {*effects.causes, *effects.outcomes} - nodes.keys():
-        raise InputError(
-            f"effects has {listed(map(repr, sorted(unknown)))}, which this posterior lacks. Give "
-            "the result of its own effects()."
-        )
+    nodes, table = _nodes(post, {*effects.causes, *effects.outcomes}, "effects"), effects.table()
     table = table if chosen else table[table["probability_nonzero"] >= _LEAST_PATH]
     causes, outcomes = (table[end].map(nodes).to_numpy(int) for end in ("cause", "outcome"))
     # Where they are too many, direct effects keep their places before those along long paths.
@@ -214,6 +213,30 @@ def _effects(post: "Posterior", chosen: Effects | None) -> Section:
     columns = "cause", "outcome", "effect", "lower", "upper", "probability of a path"
     paragraphs = [text, " ".join([*[limits] * (not chosen), *effects._caption])]
     return Section("effects", "Effects", paragraphs, Listing(columns, rows, "{:.3g}"))
+
+
+def _answer(post: "Posterior", place: int, question: str, answer: Outcomes) -> Section:
+    _nodes(post, answer.outcomes, "answers")
+    table = answer.table().drop(columns=["std", "probability_nonzero", "probability_positive"])
+    rows = [ListingRow([], cells) for cells in table[:MOST_ROWS].to_numpy(object).tolist()]
+    text = (
+        "For a level, as in y=b, the outcome is its probability. The 90% interval, from lower to "
+        "upper, covers the doubt about the graph too."
+    )
+    listing = Listing(list(table.columns), rows, "{:.4g}")
+    return Section(f"answer-{place}", str(question), [" ".join([*answer._notes(), text])], listing)
+
+
+def _nodes(post: "Posterior", labels: Collection[str], argument: str) -> dict[str, int]:
+    """The variable of each label, such as "x" or "x=b". Other labels are refused."""
+    conjugate, nodes = post._model.conjugate, range(len(post.names))
+    known = {x: v for v in nodes for x in conjugate.encoding.labels([v], 0)} if conjugate else {}
+    if unknown := set(labels) - known.keys():
+        raise InputError(
+            f"{argument} has {listed(map(repr, sorted(unknown)))}, which this posterior lacks. "
+            "Give only results of the same posterior."
+        )
+    return known
 
 
 def _models(post: "Posterior") -> dict[str, list[str]]:

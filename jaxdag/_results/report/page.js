@@ -132,7 +132,7 @@ class Listing {
     this.whole = false;
     this.rows = [...table.tBodies[0].rows].map((element) => ({
       element,
-      nodes: element.dataset.nodes.split(" ").map(Number),
+      nodes: element.dataset.nodes.split(" ").filter(Boolean).map(Number),
     }));
     table.parentElement.after((this.count = document.createElement("p")));
     this.count.className = "count";
@@ -152,7 +152,7 @@ class Listing {
   }
 
   show() {
-    const rows = this.rows.filter(({ nodes }) => chosen === null || nodes.includes(chosen));
+    const rows = this.rows.filter(({ nodes }) => chosen === null || !nodes.length || nodes.includes(chosen));
     const shown = this.whole ? rows : rows.slice(0, FIRST_ROWS);
     this.table.tBodies[0].replaceChildren(...shown.map(({ element }) => element));
     const which = rows.length < this.rows.length ? ` that involve ${names[chosen]}` : "";

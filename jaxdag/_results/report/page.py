@@ -34,7 +34,7 @@ class Caveat(NamedTuple):
 
 
 class ListingRow(NamedTuple):
-    """The cells of a table's row, and the variables that it is about."""
+    """The cells of a table's row, and the variables that it is about. With none it always shows."""
 
     nodes: Sequence[int]
     cells: Sequence[str | int | float]
@@ -68,6 +68,7 @@ class Page:
         diagram: It has every link that the reader can bring into view.
         measure: What the numbers on its links are, if it has any.
         legend: The meaning of each way to draw a link.
+        answers: The sections that come before the graph.
     """
 
     title: str
@@ -78,6 +79,7 @@ class Page:
     measure: str | None
     legend: Sequence[tuple[str, str]]
     sections: Sequence[Section]
+    answers: Sequence[Section] = ()
 
     def write(self, path: PathLike) -> None:
         """Replace the file, whole or not at all."""
