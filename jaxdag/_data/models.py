@@ -80,7 +80,7 @@ class ColumnTypes:
         if (numbers := coded & (self.sizes > 2) & ~self.categorical).any():
             names = self._named(numbers)
             return [
-                f"{listed(map(repr, names))} hold a few whole numbers, and are used as "
+                f"The few whole numbers in {listed(map(repr, names))} are used as "
                 f"measurements. For ratings or grades, use {option('ordinal', names[:3])}. For "
                 "codes with no order, name them as categorical. To keep them as they are, name "
                 "them as continuous."

@@ -141,7 +141,7 @@ class FamilyWeights(eqx.Module):
         xp = namespace(scores, base)
 
         def total(of_parent: Array) -> Array:
-            padded = xp.append(of_parent, 0)
+            padded = xp.append(of_parent, np.zeros(1, of_parent.dtype))
             return padded[base].sum() + signs * padded[added].sum(axis=1)
 
         required = self.required[:, node].astype(jnp.int32)

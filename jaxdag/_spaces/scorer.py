@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdag._graphs.dag import compacted, pad, selected
+from jaxdag._graphs.dag import compacted, pad, parent_lists, selected
 from jaxdag._graphs.draws import Draws
 from jaxdag._model.copies import family_keys
 from jaxdag._model.scores.base import Families
@@ -28,7 +28,14 @@ from jaxdag._support.compiling import compile_ahead, on_device
 from jaxdag._support.control import EAGER, TRACED, Control
 from jaxdag._support.errors import InputError
 from jaxdag._support.forms import accelerated, batch_cost, by_platform, map_jobs
-from jaxdag._support.runtime import current_device, float64, parallel_map, running_on, threads
+from jaxdag._support.runtime import (
+    current_device,
+    float64,
+    namespace,
+    parallel_map,
+    running_on,
+    threads,
+)
 
 MOST_CANDIDATES = 20
 """No table has more bits than this."""
@@ -353,6 +360,13 @@ def _batch_size(cost: int, most_on_cpu: int = 2**12) -> int:
         return int(np.clip(batch_cost() // cost, 1, 2**12))
     # A CPU runs them in turn, in the room of one.
     return int(np.clip(_LATTICE_COST // 2 // cost, 8, most_on_cpu))
+
+
+def families_of(dags: Bool[Any, "*dags n n"]) -> Int[Any, "*dags n _"]:
+    """`parent_lists`, as wide as they need be on the host, and with `SLOTS` in a trace."""
+    on_host = namespace(dags) is np
+    width = int(dags.sum(axis=-2).max(initial=1)) if on_host else min(dags.shape[-1], SLOTS)
+    return parent_lists(dags, width)
 
 
 def toggled_sets(

@@ -140,23 +140,25 @@ class Space(eqx.Module):
         return jnp.maximum(tail, 0), head, jnp.where(use < count, self.movable(head, bit), 0)
 
     def reversible(self) -> Int[Array, "n 1"]:
-        """Every node's mask of the movable candidates that have it as a candidate in turn."""
-        mutual = (self._candidates[self._candidates] == self.nodes[:, None, None]).any(axis=2)
-        bits = self.movable(self.nodes[:, None], jnp.where(mutual, self._bits, 0))
-        return bits.sum(axis=1, keepdims=True, dtype=jnp.int32)
+        """Every node's mask of the candidates whose edge is movable in both directions."""
+        return self._both_ways()[1].sum(axis=1, keepdims=True, dtype=jnp.int32)
 
     def links(self, parents: Parents) -> tuple[SetNodes, Masks, Int[Array, "n width"]]:
         """Each node's candidates, their bits, and how many chains have an edge either way.
 
-        The last two are 0 unless the edge is movable in both directions. Padding is the node.
+        The last two are 0 unless the edge is `reversible`. Padding is the node.
         """
+        others, bits, back = self._both_ways()
+        linked = (parents[:, None] & bits[..., None]) | (take(parents, others) & back[..., None])
+        return others, bits, (linked > 0).sum(axis=2, dtype=jnp.int32) * (bits > 0)
+
+    def _both_ways(self) -> tuple[SetNodes, Masks, Masks]:
+        """The first two of `links`, and the bit that each node has in its candidates' masks."""
         others = jnp.where(self._candidates < 0, self.nodes[:, None], self._candidates)
         bits = self.movable(self.nodes[:, None], self._bits)
         mutual = take(self._candidates, others) == self.nodes[:, None, None]
         back = jnp.where(mutual, take(bits, others), 0).max(axis=2)
-        bits = jnp.where(back > 0, bits, 0)
-        linked = (parents[:, None] & bits[..., None]) | (take(parents, others) & back[..., None])
-        return others, bits, (linked > 0).sum(axis=2, dtype=jnp.int32) * (bits > 0)
+        return others, jnp.where(back > 0, bits, 0), back
 
     def adjacency(self, parents: Parents) -> Bool[Array, "n n chains"]:
         """The `[parent, child]` matrix of each chain's masks."""

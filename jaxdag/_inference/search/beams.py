@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._graphs.dag import parent_lists
 from jaxdag._graphs.draws import ancestries
 from jaxdag._inference.search.shortcuts import LARGEST_SHORTCUT, first_distinct
-from jaxdag._spaces.scorer import SLOTS, BulkScorer
+from jaxdag._spaces.scorer import BulkScorer, families_of
 from jaxdag._support.runtime import namespace
 
 _BEAM, _MOST_WORK = 4, 2**31
@@ -32,7 +31,7 @@ def regrown(
         return dag
     nodes, (present, allowed) = np.arange(n, dtype=np.int32), present_families(scorer, dag)
     children, bases = np.tile(nodes, 2), xp.vstack([dag.T, scorer.required.T])
-    lists = xp.vstack([_lists(scorer, edges) for edges in (dag, scorer.required)])
+    lists = families_of(xp.stack([dag, scorer.required])).reshape(2 * n, -1)
     offered = xp.tile(allowed, (2, 1)) & ~bases
     members, weights = beam_search(scorer, children, lists, offered, width, LARGEST_SHORTCUT)
     gains = xp.where(are_novel(children, members, lacked), weights, -np.inf)
@@ -86,11 +85,9 @@ def present_families(
     scorer: BulkScorer, dag: Bool[Any, "n n"]
 ) -> tuple[Float[Any, " n"], Bool[Any, "n n"]]:
     """Each node's log weight, and a row of the further parents that would give it no cycle."""
-    parents, optional = _lists(scorer, dag), scorer.possible & ~scorer.required
+    parents, optional = (
+        families_of(scorer.control.xp.asarray(dag)),
+        scorer.possible & ~scorer.required,
+    )
     weights = scorer.extensions(scorer.control.xp.arange(scorer.n, dtype=np.int32), parents)
     return weights.diagonal(), optional.T & ~ancestries(parents[None])[0]
-
-
-def _lists(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Int[Any, "n _"]:
-    xp, n = scorer.control.xp, scorer.n
-    return parent_lists(xp.asarray(dag), n if xp is np else min(n, SLOTS))

@@ -10,14 +10,14 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, PyTree
 
-from jaxdag._graphs.dag import compacted, parent_lists
+from jaxdag._graphs.dag import compacted
 from jaxdag._graphs.draws import ancestries
 from jaxdag._inference.search.beams import regrown
 from jaxdag._inference.search.orders import Findings, Origin, SearchState, Task, begin, continued
 from jaxdag._inference.search.parents import BestListed, GrowShrink, ParentFinder
 from jaxdag._model.weights import FamilyWeights
 from jaxdag._spaces.callback import compiled_toggles
-from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer
+from jaxdag._spaces.scorer import SLOTS, BulkScorer, Scorer, families_of
 from jaxdag._support.compiling import as_one_kernel, compiled
 from jaxdag._support.control import EAGER, TRACED
 from jaxdag._support.forms import accelerated, by_platform
@@ -52,9 +52,7 @@ Lateness = Callable[[float], bool]
 
 def ancestor_matrices(dags: Bool[Any, "searches n n"]) -> Bool[Any, "searches n n"]:
     """`ancestries`, of matrices."""
-    n, on_host = dags.shape[-1], namespace(dags) is np
-    width = int(dags.sum(axis=1).max(initial=1)) if on_host else min(n, SLOTS)
-    return ancestries(parent_lists(dags, width))
+    return ancestries(families_of(dags))
 
 
 def origins_at(

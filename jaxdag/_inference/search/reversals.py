@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdag._graphs.dag import compacted, parent_lists, selected
+from jaxdag._graphs.dag import compacted, selected
 from jaxdag._graphs.draws import ancestries
-from jaxdag._spaces.scorer import SLOTS, BulkScorer
+from jaxdag._spaces.scorer import SLOTS, BulkScorer, families_of
 
 
 class ReversalShares(NamedTuple):
@@ -51,13 +51,12 @@ def reversal_gains(scorer: BulkScorer, dag: Bool[Any, "n n"]) -> Float[Any, "2 n
     The new parent sets are the best that can be found, so the old ones shed any idle parents too.
     """
     control, xp, n = scorer.control, scorer.control.xp, scorer.n
-    width = max(int(dag.sum(axis=0).max()), 1) if xp is np else min(n, SLOTS)
-    nodes, parents = np.arange(n, dtype=np.int32), parent_lists(dag, width)
+    nodes, parents = np.arange(n, dtype=np.int32), families_of(dag)
     # The reversal makes a cycle if another parent of the head descends from the tail.
     detours = (ancestries(parents[None])[0][parents] & dag.T[:, None]).any(axis=2)
     turns = (parents >= 0) & ~detours & xp.asarray(scorer.possible)[nodes[:, None], parents]
     edges = control.nonzero(turns.ravel())
-    heads, tails = edges // width, parents.ravel()[edges]
+    heads, tails = edges // parents.shape[1], parents.ravel()[edges]
     of_tail, of_head = dag.T[tails], dag.T[heads] & (nodes != tails[:, None])
     ends = xp.where(xp.tile(edges >= 0, 2), xp.concatenate([tails, heads]), -1)
     sets, weights = _best_subsets(
