@@ -28,7 +28,7 @@ class ContingencyTables(NamedTuple):
         """Count the rows. A numeric parent counts as one level."""
         levels = np.append(parts[0].scaling.encoding.discrete.sizes, 1).clip(1)
         members = np.column_stack([families.nodes, families.parents])
-        tables, rows = cls(np.zeros(0), levels[members]), sum(x.codes.shape[2] for x in parts)
+        tables, rows = cls(np.zeros(0), levels[members]), sum(x.rows for x in parts)
         cells, strides, step = tables.cells, tables.strides.astype(np.int32), max(_BATCH // rows, 1)
         plain = all((part.weights == 1).all() for part in parts)
 

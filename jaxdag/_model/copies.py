@@ -137,6 +137,11 @@ class Copies:
         self.modelled, self.regimes = np.ascontiguousarray(modelled.T), regimes_of(modelled)
         self.weights = weights * self.modelled[np.unique(self.regimes, return_index=True)[1]]
 
+    @property
+    def rows(self) -> int:
+        """How many each copy has."""
+        return self.codes.shape[2]
+
     def of_rows(self, rows: Any, count: int) -> Self:
         """So many copies of some rows of the first."""
         part = copy.copy(self)

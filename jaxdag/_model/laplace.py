@@ -43,6 +43,8 @@ class LogisticLikelihood(abc.ABC):
     Args:
         counts: The total weight of each level.
         design: The terms, in consecutive blocks of rows.
+        further: Whether these rows add to an earlier fit, which has had the prior's. `counts` are
+            then those of both.
 
     Attributes:
         intercepts: Their best values when there is no parent.
@@ -61,11 +63,12 @@ class LogisticLikelihood(abc.ABC):
         counts: Float[np.ndarray, "fits K+1"],
         design: Sequence[Regressors],
         precision: type,
+        further: bool = False,
     ) -> None:
         self._counts, self._precision = counts + _PRIOR_ROWS, precision
         self._shares = self._counts / self._counts.sum(axis=1, keepdims=True)
         every = np.broadcast_to(np.arange(counts.shape[1], dtype=levels.dtype), counts.shape)
-        weights = np.hstack([weights, np.full(counts.shape, _PRIOR_ROWS)])
+        weights = np.hstack([weights, np.full(counts.shape, 0 if further else _PRIOR_ROWS)])
         self._prepare(np.hstack([levels, every]), weights, design)
 
     @property
@@ -109,6 +112,7 @@ class CumulativeLogit(LogisticLikelihood):
         self.log_jacobian, count = np.log(lower * (1 - lower)).sum(axis=1), lower.shape[1]
         inner = (levels > 0) & (levels < count)
         twice = np.flatnonzero(inner.any(axis=0))
+        self._inner_counts = np.array([np.vecdot(weights, levels == k) for k in range(1, count)]).T
         self._weights = np.hstack([weights, weights[:, twice] * inner[:, twice]])
         cuts = np.hstack([np.maximum(levels - 1, 0), levels[:, twice]])
         regressors = self._regressors = self._stacked(count, rows + len(twice), design)
@@ -119,7 +123,7 @@ class CumulativeLogit(LogisticLikelihood):
     def expand(self, points: Points, fits: Any) -> Expansion:
         value, gradient, hessian = self._of_binary_rows(points, fits)
         if (cuts := self.intercepts.shape[1]) > 1:
-            to_gaps, counts = -np.diff(np.eye(cuts), axis=0), self._counts[fits, 1:-1]
+            to_gaps, counts = -np.diff(np.eye(cuts), axis=0), self._inner_counts[fits]
             gaps = points[:, :cuts] @ to_gaps.T
             odds = np.expm1(np.where(gaps > 0, np.minimum(gaps, _MOST_LOGIT), 1))
             value -= np.where(gaps > 0, np.log1p(1 / odds) * counts, np.inf).sum(axis=1)
@@ -197,9 +201,9 @@ def contrast_precision(levels: int) -> Float[np.ndarray, "levels-1 levels-1"]:
 
 
 class Laplace(NamedTuple):
-    """Gaussian posteriors, and the log of each one's Bayes factor against having no parents."""
+    """Gaussian posteriors, and their log evidence, less the constant that all fits share."""
 
-    log_factors: Float[np.ndarray, " fits"]
+    log_evidence: Float[np.ndarray, " fits"]
     modes: Points
     precisions: Matrices
 
@@ -211,21 +215,46 @@ class Laplace(NamedTuple):
 def fit_regressions(
     likelihood: LogisticLikelihood, precision: Float[np.ndarray, "fits terms terms"]
 ) -> Laplace:
-    """Find each posterior mode, from slopes of zero. `precision` is the prior's, among the terms.
-
-    The log posterior is concave, and a step that lowers it is halved.
-    """
+    """Find each posterior mode, from slopes of 0. `precision` is the prior's, among the terms."""
     (fits, first), slopes = likelihood.intercepts.shape, np.kron(precision, likelihood.coupling)
     prior = np.zeros((fits, *[first + slopes.shape[1]] * 2))
-    points, steps = np.zeros((2, *prior.shape[:2]))
-    prior[:, first:, first:], points[:, :first] = slopes, likelihood.intercepts
+    means = np.zeros(prior.shape[:2])
+    prior[:, first:, first:], means[:, :first] = slopes, likelihood.intercepts
+    return _climb(likelihood, means, prior, np.linalg.slogdet(slopes)[1] / 2)
+
+
+def update_regressions(likelihood: LogisticLikelihood, earlier: Laplace) -> Laplace:
+    """Add a few `further` rows to some fits, whose Gaussians serve as the priors."""
+    constants = earlier.log_evidence + np.linalg.slogdet(earlier.precisions)[1] / 2
+    return _climb(likelihood, earlier.modes, earlier.precisions, constants)
+
+
+def downdate_regressions(likelihood: LogisticLikelihood, fitted: Laplace) -> Laplace:
+    """The reverse of `update_regressions`: take a few rows out of some fits, at their modes."""
+    value, gradient, hessian = likelihood.expand(fitted.modes, ...)
+    rest = fitted.precisions - hessian
+    steps = np.linalg.solve(rest, gradient[..., None])[..., 0]
+    volumes = np.linalg.slogdet(fitted.precisions)[1] - np.linalg.slogdet(rest)[1]
+    gains = (np.vecdot(steps, gradient) + volumes) / 2 - value
+    return Laplace(fitted.log_evidence + gains, fitted.modes - steps, rest)
+
+
+def _climb(
+    likelihood: LogisticLikelihood,
+    means: Points,
+    prior: Matrices,
+    constants: Float[np.ndarray, " fits"],
+) -> Laplace:
+    """Newton's method, from the prior's means. A step that lowers the posterior is halved."""
+    fits, points, steps = len(means), means.copy(), np.zeros(means.shape)
     values, gains, hessians = np.full(fits, -np.inf), np.full(fits, np.inf), np.empty_like(prior)
     active = np.arange(fits)
     for _ in range(_MOST_STEPS):
         trial = points[active] + steps[active]
         value, gradient, hessian = likelihood.expand(trial, active if len(active) < fits else ...)
-        pull = (prior[active] @ trial[..., None])[..., 0]
-        value -= (pull * trial).sum(axis=1) / 2
+        offsets = trial - means[active]
+        pull = (prior[active] @ offsets[..., None])[..., 0]
+        value -= (pull * offsets).sum(axis=1) / 2
         better = value > values[active]
         moved, gradient = active[better], (gradient - pull)[better]
         points[moved], values[moved] = trial[better], value[better]
@@ -235,6 +264,5 @@ def fit_regressions(
         steps[active[~better]] /= 2
         if not len(active := active[gains[active] > _SETTLED]):
             break
-    volumes = np.linalg.slogdet(slopes)[1] - np.linalg.slogdet(hessians)[1]
-    log_evidence = values + np.minimum(gains, _SETTLED) + volumes / 2
-    return Laplace(log_evidence - likelihood.without_parents, points, hessians)
+    peaks = values + np.minimum(gains, _SETTLED)
+    return Laplace(constants + peaks - np.linalg.slogdet(hessians)[1] / 2, points, hessians)

@@ -25,14 +25,18 @@ from jaxdag._model.copies import (
     TermScaling,
     codes_of,
     design_of,
+    family_keys,
     weights_of,
 )
 from jaxdag._model.laplace import (
     CumulativeLogit,
     Laplace,
+    LogisticLikelihood,
     MultinomialLogit,
     contrast_precision,
+    downdate_regressions,
     fit_regressions,
+    update_regressions,
 )
 from jaxdag._model.logistic_posterior import LogisticPosterior
 from jaxdag._support.blas import one_blas_thread
@@ -41,6 +45,7 @@ from jaxdag._support.runtime import parallel_map
 T = TypeVar("T")
 
 Sets = Int[np.ndarray, "sets width"]
+Totals = Float[np.ndarray, "families levels"]
 
 _FEWEST_CELLS, _MOST_CELLS = 32, 4096
 """Between these limits, a table may have as many cells as there are rows."""
@@ -50,6 +55,8 @@ _BATCH = 2**19
 
 _CELL_COST, _CELLS_OVERHEAD = 3, 300
 """A fit to the cells of a table takes as long as one to so many rows a cell, and so many more."""
+
+_MOST_SHARED_FITS = 1024
 
 _MOST_IN_FLOAT32 = 50_000
 """Up to this many rows, single precision halves the time and costs a score less than 0.01."""
@@ -73,13 +80,18 @@ class LogisticFits(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class LogisticModel:
-    """The priors of the `children`. `precision` is the slopes', on the terms of `scaling`."""
+    """The priors of the `children`. `precision` is the slopes', on the terms of `scaling`.
+
+    A model can have a `reference`, as `sharing` describes.
+    """
 
     children: Bool[np.ndarray, " n"]
     scaling: TermScaling
     precision: Float[np.ndarray, "terms terms"]
     ess: float
     rows: float
+    reference: Parts = ()
+    _shared: dict[bytes, Laplace] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -118,6 +130,15 @@ class LogisticModel:
         precision = change.T @ self.precision @ change
         return dataclasses.replace(self, scaling=scaling, precision=precision)
 
+    def sharing(self, shared: Copies, typical: Copies) -> Self:
+        """For copies of a long table, which differ from a `typical` one in only a few rows.
+
+        Each family is fitted to that table once. The likelihood of the `shared` rows is then taken
+        as Gaussian about that fit, so that a copy has only its own rows to pass over. The error is
+        first order in a copy's distance from the typical one, which should thus be their mean.
+        """
+        return dataclasses.replace(self, reference=(shared, typical))
+
     def log_scores(self, parts: Parts, families: FamilyBatch) -> Float[np.ndarray, " families"]:
         """The score of each family."""
         scores = np.empty(len(families.nodes))
@@ -136,7 +157,8 @@ class LogisticModel:
         encoding, terms = self.scaling.encoding, self.scaling.terms_of(families.parents)
         counts, sizes = (terms >= 0).sum(axis=1), encoding.discrete.sizes[families.nodes]
         kinds, batches = 2 * sizes + encoding.cumulative[families.nodes], []
-        rows, cells = sum(part.codes.shape[2] for part in parts), self._table_cells(families)
+        rows = sum(part.rows for part in (parts[1:] if self.reference else parts))
+        cells = self._table_cells(families)
         counted = cells <= (rows - _CELLS_OVERHEAD) / _CELL_COST
         for group in groups(2 * (kinds * (terms.shape[1] + 1) + counts) + counted):
             length = _CELL_COST * cells[group].max() if counted[group[0]] else rows
@@ -162,25 +184,51 @@ class LogisticModel:
         size, small = encoding.discrete.sizes[nodes[0]], self._table_cells(families) < np.inf
         _, first, which = np.unique(copies * len(self.children) + nodes, True, True)
         alone = ContingencyTables.of(parts, families._replace(parents=parents[:, :0]).at(first))
-        table = np.full(len(nodes), -np.inf)
+        table, totals = np.full(len(nodes), -np.inf), alone.counts.reshape(-1, size)[which]
         if small.any():
             tables = ContingencyTables.of(parts, families.at(small))
             table[small] = tables.log_evidence(self.ess)
+        further = bool(self.reference) and not counted
         if counted:
             members, weights = tables.as_rows()
             places = encoding.tied.owners[terms, None] == np.column_stack([nodes, parents])[:, None]
             of_terms = members[np.arange(len(nodes))[:, None], places.argmax(axis=2)]
-            levels, design = members[:, 0], [self.scaling.level_design[of_terms, terms[..., None]]]
+            design = [self.scaling.level_design[of_terms, terms[..., None]]]
+            likelihood = self._kind(nodes[0])(members[:, 0], weights, totals, design, np.float64)
         else:
-            levels, weights = codes_of(parts, copies, nodes), weights_of(parts, nodes)
-            design = design_of(parts, copies, terms)
-        kind = CumulativeLogit if size == 2 or encoding.cumulative[nodes[0]] else MultinomialLogit
-        totals, dtype = alone.counts.reshape(-1, size)[which], np.float64 if counted else self.dtype
-        likelihood = kind(levels, weights, totals, design, dtype)
-        laplace = fit_regressions(likelihood, self.precision[terms[:, :, None], terms[:, None]])
-        return LogisticFits(
-            table, laplace.log_factors + alone.log_evidence(self.ess)[which], laplace
-        )
+            likelihood = self._of_rows(parts[further:], families, terms, totals, further)
+        if further:
+            laplace = update_regressions(likelihood, self._shared_fits(families, terms, totals))
+        else:
+            laplace = fit_regressions(likelihood, self.precision[terms[:, :, None], terms[:, None]])
+        log_factors = laplace.log_evidence - likelihood.without_parents
+        return LogisticFits(table, log_factors + alone.log_evidence(self.ess)[which], laplace)
+
+    def _kind(self, node: int) -> type[LogisticLikelihood]:
+        encoding = self.scaling.encoding
+        ordered = encoding.discrete.sizes[node] == 2 or encoding.cumulative[node]
+        return CumulativeLogit if ordered else MultinomialLogit
+
+    def _of_rows(
+        self, parts: Parts, families: FamilyBatch, terms: Sets, totals: Totals, further: bool
+    ) -> LogisticLikelihood:
+        copies, nodes, _ = families
+        rows = codes_of(parts, copies, nodes), weights_of(parts, nodes), totals
+        return self._kind(nodes[0])(*rows, design_of(parts, copies, terms), self.dtype, further)
+
+    def _shared_fits(self, families: FamilyBatch, terms: Sets, totals: Totals) -> Laplace:
+        """The regressions of the shared rows alone. The latest are remembered."""
+        if len(self._shared) > _MOST_SHARED_FITS:
+            self._shared.clear()
+        plain, fits = dataclasses.replace(self, reference=()), []
+        for place, key in enumerate(family_keys(*families[1:])):
+            if not (fit := self._shared.get(key)):
+                one = families.at([place]), terms[[place]]
+                whole = plain._fit(self.reference, *one, counted=False).laplace
+                others = self._of_rows(self.reference[1:], *one, totals[[place]], further=True)
+                fit = self._shared[key] = downdate_regressions(others, whole)
+            fits.append(fit)
+        return Laplace(*map(np.concatenate, zip(*fits, strict=True)))
 
 
 class LogisticFamilies:
@@ -194,7 +242,7 @@ class LogisticFamilies:
     @property
     def cost(self) -> int:
         """As `LocalScore.cost`."""
-        return 4 * self._parts[0].codes.shape[2] + 500
+        return 4 * self._parts[0].rows + 500
 
     def log_scores(self, nodes: Int[np.ndarray, " sets"], parents: Sets) -> Float[np.ndarray, " m"]:
         """The score of each child given its parents. The answers are remembered."""

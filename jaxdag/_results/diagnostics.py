@@ -183,7 +183,10 @@ class Diagnostics:
             about = self._worst(self.rhat) if self.rhat.max() > LARGEST_RHAT else "the log score"
             cure = f"add heated chains with fit(method={self.method.title()}(temperatures={more}))"
             if self.method == "augmentation":
-                cure = "leave out the columns that have the most gaps"
+                cure = (
+                    "leave out the columns that have the most gaps, or a few incomplete rows with "
+                    'incomplete="drop"'
+                )
             found.append(
                 ConvergenceWarning(
                     f"The independent groups of chains disagree about {about} (R-hat "

@@ -28,6 +28,9 @@ MOST_TABLE_CELLS = 2**18
 _PART_CELLS, _MOST_PARTS = 2**19, 8
 """The cores share the copies in parts of about so many cells, however many cores there are."""
 
+_LEAST_SHARED, _SHARED_RATIO = 4000, 5
+"""A table is long if so many rows are complete, and so many times more than are not."""
+
 Fills = Float[np.ndarray, "copies gaps"]
 """Values for the gaps of a dataset, one column after another."""
 
@@ -91,11 +94,18 @@ class CompletedTables:
 
     def fill(self, fills: Fills) -> None:
         """The reverse of `fills`."""
-        values = fills.copy()
-        for places, levels in self._levels:
-            values[:, places] = np.searchsorted(levels, values[:, places])
-        self._parts[1].write(self._gaps, values)
+        self._parts[1].write(self._gaps, self._encoded(fills))
         self._refresh()
+
+    def expect(self, fills: Fills) -> None:
+        """Name some typical completions. Those make a long table's logistic regressions quick."""
+        shared, own = self._parts
+        if self._logistic and shared.rows >= max(_LEAST_SHARED, _SHARED_RATIO * own.rows):
+            rows = np.arange(own.rows).repeat(len(fills))
+            pooled = own.of_rows(rows, 1)
+            pooled.write(self._gaps[rows], self._encoded(fills).T.reshape(1, -1))
+            pooled.weights /= len(fills)
+            self._logistic = self._logistic.sharing(shared, pooled)
 
     def log_scores(self, families: FamilyBatch) -> Float[np.ndarray, " families"]:
         """The local score of each family in its copy."""
@@ -131,6 +141,12 @@ class CompletedTables:
         logs = np.concatenate(parallel_map(draw, samplers))
         self._refresh()
         return logs
+
+    def _encoded(self, fills: Fills) -> Fills:
+        values = fills.copy()
+        for places, levels in self._levels:
+            values[:, places] = np.searchsorted(levels, values[:, places])
+        return values
 
     def _refresh(self) -> None:
         for regressions in self._linear, self._additive:
