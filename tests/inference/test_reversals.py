@@ -60,7 +60,7 @@ def _traced_gains(model, dag):
     return reversal_gains(TracedScorer.within(model, 2**12), dag)
 
 
-@pytest.mark.parametrize("seed", [117, 201])
+@pytest.mark.parametrize("seed", [117, pytest.param(201, marks=pytest.mark.slow)])
 def test_a_fit_finds_what_only_such_a_reversal_reaches(seed):
     """In the first case it needs an edge that no search and no neighbour of a draw shows. In the
     second it gives up parents that look sure. Without it, the fits are 0.13 and 0.19 off."""

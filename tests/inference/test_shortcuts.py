@@ -75,7 +75,12 @@ def test_five_parents_that_descendants_crowd_out_of_the_shortcuts_are_found():
     """Every greedy search stops at two of x37's parents, 130 below the best score."""
     _, data, truth = simulation(315)
     kept = np.flatnonzero(truth[:, 37])
-    assert np.asarray(jaxdag.find_map(data).adjacency)[kept, 37].all()
     post = jaxdag.fit(data, tolerance=0.05)
     assert post.diagnostics.converged
     assert np.asarray(post.edge_probabilities())[kept, 37].min() > 0.99
+
+
+@pytest.mark.slow
+def test_find_map_finds_those_five_too():
+    _, data, truth = simulation(315)
+    assert np.asarray(jaxdag.find_map(data).adjacency)[np.flatnonzero(truth[:, 37]), 37].all()

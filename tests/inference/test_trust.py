@@ -71,7 +71,7 @@ def test_after_unfinished_searches_a_late_run_keeps_to_small_tables_and_searches
     monkeypatch.setattr(host, "_LEAST_SEARCH_SECONDS", 0)
     monkeypatch.setattr(ModeSearch, "onward", lambda *_: pytest.fail("It searched again."))
     built, build = [], host.build_tables
-    monkeypatch.setattr(host, "build_tables", lambda *a: built.append(a[1]) or build(*a))
+    monkeypatch.setattr(host, "build_tables", lambda *a, **k: built.append(a[1]) or build(*a, **k))
     x, required = gaussian(24, 500, seed=0), [(f"x{u}", "x23") for u in range(12)]
     post = jaxdag.fit(x, max_seconds=1e-3, required=required)
     assert (post.diagnostics.converged, post.diagnostics.unexplored) == (False, True)
@@ -196,6 +196,7 @@ def test_a_sample_of_anchors_that_proves_too_small_is_enlarged(monkeypatch):
     small_tables(monkeypatch, 5, 14 * 2**6)
     monkeypatch.setattr(widening_review, "MOST_SETS", 0)
     monkeypatch.setattr(widening, "_MOST_BLOCKS", 32)
+    monkeypatch.setattr(widening, "_FEWEST_BLOCKS", 32)
     monkeypatch.setattr(widening, "_GROWTH", 256)
     sampled_sets, counts = widening._sampled_sets, []
 
@@ -207,6 +208,15 @@ def test_a_sample_of_anchors_that_proves_too_small_is_enlarged(monkeypatch):
     post, exact = (jaxdag.fit(crowded(), method=method) for method in ("levels", "exact"))
     assert (counts[0], counts[-1]) == (32, 32 * 256)
     np.testing.assert_allclose(post.edge_probabilities(), exact.edge_probabilities(), atol=0.04)
+
+
+def test_with_no_room_for_blocks_the_warning_names_a_tolerance_that_can_be_met(monkeypatch):
+    small_tables(monkeypatch, 5, 14 * 2**6)
+    monkeypatch.setattr(widening, "_MOST_BLOCKS", 32)
+    with pytest.warns(jaxdag.CandidateWarning) as caught:
+        assert jaxdag.fit(crowded(), method="levels").diagnostics.max_mcse <= 0.01
+    tolerance = float(str(caught[0].message).rpartition("such as ")[2].rstrip("."))
+    assert jaxdag.fit(crowded(), method="levels", tolerance=tolerance).diagnostics.converged
 
 
 def brute_score(x, dag):

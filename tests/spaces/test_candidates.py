@@ -116,9 +116,13 @@ def test_selection_finds_two_parents_that_help_only_together(seed):
     assert chosen.inside[[20, 21], 39].all()
 
 
-def test_fit_study_and_pure_agree_on_those_parents(monkeypatch):
+@pytest.mark.parametrize("count", [3, pytest.param(10, marks=pytest.mark.slow)])
+def test_fit_study_and_pure_agree_on_those_parents(monkeypatch, count):
     small_tables(monkeypatch, 8, 2**15)
-    tables, forbidden = list(map(paired_parents, range(10))), np.tile(np.arange(40) < 39, (40, 1))
+    tables, forbidden = (
+        list(map(paired_parents, range(count))),
+        np.tile(np.arange(40) < 39, (40, 1)),
+    )
     settings = {"method": SMALL, "tolerance": 0.05, "forbidden": forbidden}
 
     def pair(post, _=None):
@@ -129,7 +133,7 @@ def test_fit_study_and_pure_agree_on_those_parents(monkeypatch):
         model = pure.model(x, forbidden=forbidden)
         return pure.fit(jax.random.key(0), model, sampler=SMALL, tolerance=0.05)
 
-    assert [pair(jaxdag.fit(x, **settings))["pair"] for x in tables] == [1] * 10
+    assert [pair(jaxdag.fit(x, **settings))["pair"] for x in tables] == [1] * count
     assert (jaxdag.study([(x, None) for x in tables], metrics=pair, **settings)["pair"] == 1).all()
     for samples in map(traced, tables):
         assert (samples.converged, samples.edge_probabilities[20:22, 39].min()) == (True, 1)

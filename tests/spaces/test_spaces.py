@@ -33,17 +33,17 @@ def test_a_space_rules_out_the_other_dags(space, allowed):
     np.testing.assert_allclose(edges, np.tensordot(exact, DAGS, 1), atol=1e-7)
 
 
+PLUS_ONE = {
+    "candidates": np.argsort(-np.abs(np.corrcoef(TWELVE.T)), axis=0).argsort(axis=0) < 4,
+    "plus_one": True,
+}
+
+
 @pytest.mark.parametrize(
     ("method", "space"),
     [
-        (
-            "partition",
-            {
-                "candidates": np.argsort(-np.abs(np.corrcoef(TWELVE.T)), axis=0).argsort(axis=0)
-                < 4,
-                "plus_one": True,
-            },
-        ),
+        ("levels", PLUS_ONE),
+        pytest.param("partition", PLUS_ONE, marks=pytest.mark.slow),
         pytest.param("levels", {"candidates": [], "any_up_to": 2}, marks=pytest.mark.slow),
     ],
 )

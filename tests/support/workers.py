@@ -35,7 +35,7 @@ def join(port, rank):
     collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     _jax.make_gloo_tcp_collectives = collectives
     address = f"127.0.0.1:{port}"
-    limits = {"heartbeat_timeout_seconds": 30, "shutdown_timeout_seconds": 10}
+    limits = {"heartbeat_timeout_seconds": 20, "shutdown_timeout_seconds": 10}
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, **limits)
 
 

@@ -120,8 +120,8 @@ class Widening:
             merit = np.where(singles, wanted[:, node] + scorer.required[:, node], -1)
             bits = np.clip((merit > _LIKELY).sum(), _FEWEST_BITS, _MOST_BITS)
             inside[np.argsort(-merit)[bits:], node] &= ~singles[np.argsort(-merit)[bits:]]
-        bits = (inside & ~selection.bundled).sum(axis=0)[crowded].max()
-        if _room(scorer, crowded.sum(), bits) < _FEWEST_BLOCKS:
+        bits = (inside & ~selection.bundled).sum(axis=0)[crowded]
+        if np.mean([_room(scorer, len(bits), count) for count in bits]) < _FEWEST_BLOCKS:
             return None
         none = [Anchors(np.zeros((0, 1), np.int32), np.zeros(0))] * scorer.n
         widening = cls(inside, inside & crowded, pilot.draws(), pilot.outside, none)
