@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxdag
 from jaxdag._model.scores.penalised import log_regrets
+from jaxdag._spaces import wide_tables
 from tests import brute
 from tests.helpers import by_node, categorical, gaussian, linear, tables_of
 
@@ -146,16 +147,31 @@ def test_a_file_with_required_edges_needs_them_again(tmp_path):
         jaxdag.fit(tmp_path / "a.jkl")
 
 
-@pytest.mark.slow
-def test_sets_of_a_large_file_that_no_candidates_hold_are_sampled(tmp_path):
+@pytest.fixture
+def pairs(tmp_path):
     """Node 0 has 15 disjoint pairs, and no single parent that would point to them."""
     pairs = [f"{math.log(k + 1)} 2 {2 * k + 1} {2 * k + 2}" for k in range(15)]
     others = [f"{v} 1\n0 0" for v in range(1, 31)]
     (tmp_path / "a.jkl").write_text("\n".join(["31", "0 16", "-30 0", *pairs, *others]))
-    edges = jaxdag.fit(tmp_path / "a.jkl", prior="uniform", tolerance=0.005).edge_probabilities()
+    return tmp_path / "a.jkl"
+
+
+def test_sets_of_a_large_file_that_no_candidates_hold_are_sampled(pairs):
+    edges = jaxdag.fit(pairs, prior="uniform", tolerance=0.005).edge_probabilities()
     np.testing.assert_allclose(edges[1:, 0], np.repeat(np.arange(1, 16), 2) / 120, atol=0.015)
-    best = jaxdag.find_map(tmp_path / "a.jkl", prior="uniform")
+    best = jaxdag.find_map(pairs, prior="uniform")
     assert best.log_score == pytest.approx(math.log(15))
+
+
+def test_chains_that_never_enter_those_sets_have_not_converged(pairs, monkeypatch):
+    whole = wide_tables._whole
+
+    def faint(scorer, node):
+        return (blocks := whole(scorer, node))._replace(weights=blocks.weights - 30)
+
+    monkeypatch.setattr(wide_tables, "_whole", faint)
+    with pytest.warns(jaxdag.ConvergenceWarning, match="A search found likely DAGs"):
+        jaxdag.fit(pairs, prior="uniform", tolerance=0.005)
 
 
 @pytest.mark.parametrize(

@@ -100,12 +100,16 @@ class Widening:
 
     @classmethod
     def as_asked(cls, pilot: Pilot, scorer: Scorer) -> "Widening":
-        """For the user's search space. If that is given in full, it leaves nothing out."""
+        """For the user's search space. If that is given in full, it leaves nothing out.
+
+        Its blocks can hold the DAGs that the pilot lacked, unless those break up a bundle.
+        """
         selection, draws = pilot.selection, pilot.draws()
         core = wide_tables.core_of(scorer, selection.inside & ~selection.bundled, draws)
         whole = scorer.any_up_to >= scorer.max_parents or (scorer.core != scorer.possible).any()
         left_out = pilot.outside * (not whole)
-        return cls(selection.inside, core, draws, left_out, [], bool(pilot.unexplored))
+        unexplored = bool(pilot.unexplored and selection.bundled.any())
+        return cls(selection.inside, core, draws, left_out, [], unexplored)
 
     @classmethod
     def for_crowded(

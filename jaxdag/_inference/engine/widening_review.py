@@ -81,7 +81,8 @@ class WideningReviewer(Reviewer):
         )
         if rivals.close.any():
             widening = dataclasses.replace(widening, unexplored=True)
-        unexplored = widening.unexplored | ~modes.confirmed
+        lacked = self.search.overlooked(modes, plan.modes, wanted, plan.selection, state.warm)[0]
+        unexplored = widening.unexplored | ~modes.confirmed | lacked.any()
         if rivals.close.any() and stage.allowed():
             absent = np.maximum(1 - wanted, modes.shares()[1])
             demand = Demand(np.maximum(wanted, rivals.edges / 2), 0 * wanted, absent, modes.firm)
