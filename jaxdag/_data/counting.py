@@ -140,7 +140,7 @@ class CellSums:
         def run(start: int) -> np.ndarray:
             lists, chosen = sets[start : start + _BATCH], options[start : start + _BATCH]
             batch = padded(lists + 1, _BATCH, width) - 1, padded(chosen, _BATCH), len(lists)
-            return on_device(_sums, *self._arguments, *map(np.int32, batch))
+            return on_device(_sums, *self._arguments, *(np.asarray(x, np.int32) for x in batch))
 
         starts = range(0, len(sets), _BATCH)
         with float64():

@@ -113,7 +113,7 @@ def _suspicion(name: str, rows: pd.Index, values: Numbers) -> str | None:
             "of its rows, far from its other values. If that stands for a missing value, use "
             f"{option('missing', found)}. If it is real, name the column as continuous."
         )
-    if len(wild := np.flatnonzero(wild_values(values))):
+    if len(wild := np.flatnonzero(wild_values(values)).tolist()):
         return (
             f"Column {name!r} holds {values[wild[0]]:g} in row {rows[wild[0]]}, far beyond all its "
             f"other values{f', and {len(wild) - 1:,} more like it' * (len(wild) > 1)}. So few can "

@@ -108,7 +108,7 @@ class Draws:
     def distinct(self) -> tuple[Places, Int[np.ndarray, "used width"], Int[np.ndarray, "draws n"]]:
         """The children and parents of the families that occur, and which each draw has."""
         used, places = np.unique(self.first[:-1] + self.choices, return_inverse=True)
-        nodes = np.searchsorted(self.first, used, "right") - 1
+        nodes = np.asarray(np.searchsorted(self.first, used, "right")) - 1
         return nodes, self.families[used], places.reshape(self.choices.shape)
 
     def sizes(self) -> Int[np.ndarray, " draws"]:

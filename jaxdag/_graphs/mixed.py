@@ -134,7 +134,7 @@ def completed(marks: Marks, names: Sequence[str] | None = None) -> Marks:
     if (result := decided(marks)) is not None:
         return result
     result, order = marks_of(marks != NONE, marks == ARROW), np.argsort(names or range(len(marks)))
-    for u, v in order[np.argwhere(np.triu(undecided(marks)[np.ix_(order, order)]))]:
+    for u, v in order[np.argwhere(np.triu(undecided(marks)[np.ix_(order, order)]))].tolist():
         forms = (with_edge(result, u, v, arrows) for arrows in ORIENTATIONS)
         result = next(filter(is_ancestral, forms))
     return result

@@ -54,7 +54,7 @@ def _tails(marks: Marks, apart: Graph) -> Graph:
     """Rules 9 and 10, which turn a o-> c into a -> c."""
     forward = (marks != NONE) & (marks != TAIL) & (marks.T != ARROW)
     edges, implied = directed(marks), np.zeros_like(apart)
-    for a, c in np.argwhere((marks == ARROW) & (marks.T == CIRCLE)):
+    for a, c in np.argwhere((marks == ARROW) & (marks.T == CIRCLE)).tolist():
         firsts = np.flatnonzero(forward[a] & (np.arange(len(marks)) != c))
         reached = [_uncovered(forward, apart, a, int(b)) for b in firsts]
         ends = np.array(reached).reshape(-1, len(marks))

@@ -91,7 +91,7 @@ class LogisticLikelihood(abc.ABC):
     def _stacked(self, constants: int, rows: int, design: Sequence[Regressors]) -> Regressors:
         """Room for some constants, and then the terms."""
         (fits, terms, _), start = design[0].shape, 0
-        regressors = np.zeros((fits, constants + terms, rows), self._precision)
+        regressors: Regressors = np.zeros((fits, constants + terms, rows), self._precision)
         for block in design:
             regressors[:, constants:, start : (start := start + block.shape[2])] = block
         return regressors

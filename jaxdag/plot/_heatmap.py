@@ -49,7 +49,7 @@ def heatmap(posterior: Posterior, *, of: str = "edges", ax: Axes | None = None) 
     lines = np.arange(0, n, 1 if n <= _MOST_NUMBERED else 5)[1:] - 0.5
     for rule in ax.hlines, ax.vlines:
         rule(lines, -0.5, n - 0.5, color="#c5ccd3", lw=0.4)
-    for u, v in np.argwhere(matrix >= 0.05) if n <= _MOST_NUMBERED else ():
+    for u, v in np.argwhere(matrix >= 0.05).tolist() if n <= _MOST_NUMBERED else ():
         colour, size = "white" if matrix[u, v] > 0.6 else INK, min(8, 0.32 * cell)
         ax.text(v, u, f"{matrix[u, v]:.2f}", color=colour, size=size, ha="center", va="center")
     bar = ax.inset_axes((1 + 0.15 / side, 1 - min(1, 4 / side), 0.15 / side, min(1, 4 / side)))

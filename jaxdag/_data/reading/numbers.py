@@ -52,7 +52,7 @@ def decimal_mark(columns: Iterable[TextCells]) -> str | None:
     for cells in map(_bare, columns):
         point, comma = (cells.str.fullmatch(_PATTERNS[mark]) for mark in ".,")
         if (point | comma).sum() > len(cells) / 2:
-            votes += np.sign(point.sum() - comma.sum())
+            votes += int(np.sign(point.sum() - comma.sum()))
     return None if not votes else "." if votes > 0 else ","
 
 

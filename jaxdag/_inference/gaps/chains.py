@@ -128,7 +128,8 @@ class GapChains:
         differing = differing if traded is None else differing & traded
         chains, children, parents = np.unravel_index(np.flatnonzero(differing), differing.shape)
         turned = differing[chains, parents, children]
-        keeping, joining = (rng.choice(np.array(x), count) for x in ([0, 0.5, 1, 1], [0, 0, 0.5]))
+        keeping: np.ndarray = rng.choice(np.array([0, 0.5, 1, 1]), count)
+        joining: np.ndarray = rng.choice(np.array([0, 0, 0.5]), count)
         if not theirs:
             keeping, joining = np.ones(count), np.maximum(joining, 0.5)
         promise = self.acceptance_rate
@@ -171,8 +172,8 @@ class GapChains:
 
     def _rescore(self) -> None:
         count, n, _ = self.into.shape
-        families = np.divmod(np.arange(count * n), n)
-        self.weights = self._target(*families, self.into[families]).reshape(count, n)
+        chains, nodes = np.divmod(np.arange(count * n), n)
+        self.weights = self._target(chains, nodes, self.into[chains, nodes]).reshape(count, n)
 
     def _attempt(
         self,

@@ -105,7 +105,7 @@ class GapSampler:
             counted = (networks.forms > LINEAR) & networks.into[..., block].any(axis=2)
             weighs = exact and counted.any()
             with self._metropolis(counted[..., None]) if weighs else contextlib.nullcontext():
-                logs += self._draw_curved(block[0]) if self._curved else self._draw_numbers()
+                logs += self._draw_curved(int(block[0])) if self._curved else self._draw_numbers()
         counts = self._pattern.flags.sum(axis=0)
         blur = np.where(exact | (counts < 2), 0, _BLUR / np.maximum(counts, 1))
         for node, rows in self._pattern.discrete.items():
@@ -181,7 +181,7 @@ class GapSampler:
 
     def _log_density(self, counted: Bool[np.ndarray, "#copies n #rows"]) -> RowLogs:
         counted = np.broadcast_to(counted & self._copies.modelled, self._copies.codes.shape)
-        totals = np.zeros((len(counted), counted.shape[2]))
+        totals = np.zeros((len(counted), self._copies.rows))
         for form, copies, nodes in self._by_form(np.any(counted, axis=2)):
             terms = self._arguments(form, copies, nodes, slice(None))
             _add_by_copy(

@@ -62,7 +62,7 @@ class GLM(Mixed):
     def _bind_rows(self, data: Dataset, weights: Weights) -> LocalScore:
         encoding = self._encoding(data)
         discriminant = encoding.tied.categorical & ~_logistic_children(encoding, data)
-        return self._bind_terms(data, weights, encoding.tied, discriminant.any())
+        return self._bind_terms(data, weights, encoding.tied, bool(discriminant.any()))
 
     def _conjugate(self, data: Dataset) -> Conjugate:
         return super()._conjugate(data.with_declared_levels())

@@ -28,7 +28,7 @@ class _SetEvidence:
         for columns, counts in zip(new, self.marginals.counts(new), strict=True):
             log_prior = math.log(self.ess) - math.log(self.marginals.cells(columns))
             empty = math.lgamma(math.exp(log_prior) + 1) - log_prior
-            known[columns] = (special.gammaln(math.exp(log_prior) + counts) - empty).sum()
+            known[columns] = float((special.gammaln(math.exp(log_prior) + counts) - empty).sum())
         return np.array([known[found] for found in sets])
 
 
