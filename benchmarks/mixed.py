@@ -90,12 +90,27 @@ def adult(folder: Path) -> dict[str, object]:
     }
 
 
+def adult_with_gaps(folder: Path) -> dict[str, object]:
+    """All rows, in five tiers, without the sampling weight and the second column of education."""
+    warnings.simplefilter("ignore")
+    table = jaxdag.read_table(folder / "tables" / "adult.txt.gz", drop=["fnlwgt", "educ"])
+    work = ["mar-stat", "relat", "workclass", "occup", "hrs-wk"]
+    tiers = [["age", "sex", "race", "nat-count"], ["educ-num"], work, ["cap-gain", "cap-loss"]]
+    post = jaxdag.fit(table, tiers=[*tiers, ["Income"]], progress=False)
+    hours = post.do({"hrs-wk": 50}, "Income", versus={"hrs-wk": 40}).table().iloc[1]
+    return {
+        "converged": post.diagnostics.converged,
+        "fit s": f"{post.diagnostics.seconds:.0f}",
+        "50 against 40 hours": "{mean:.3f} [{lower:.3f}, {upper:.3f}]".format(**hours),
+    }
+
+
 def student(folder: Path) -> dict[str, object]:
     """With the ratings declared ordinal, and the grades last."""
     warnings.simplefilter("ignore")
     table = jaxdag.read_table(folder / "tables" / "student.txt.gz", ordinal=RATINGS)
     knowledge = jaxdag.read_knowledge(folder / "tables" / "student.knowledge.txt")
-    post = jaxdag.fit(table, progress=False, **knowledge)
+    post = jaxdag.fit(table, tolerance=0.02, progress=False, **knowledge)
     edges = post.edges().set_index(["parent", "child"])["probability"]
     return {
         "converged": post.diagnostics.converged,
@@ -106,7 +121,7 @@ def student(folder: Path) -> dict[str, object]:
 
 def main() -> None:
     """Print a table for each part."""
-    parts = {"adult": adult, "student": student}
+    parts = {"adult": adult, "adult-with-gaps": adult_with_gaps, "student": student}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reference", type=Path, help="the folder with tables/")
     parser.add_argument("--parts", nargs="+", default=["coverage", *parts])
