@@ -220,7 +220,7 @@ class Posterior(CausalQuestions, Reported, Exportable):
         title: str = "Causal graph",
         check: ModelCheck | None = None,
         effects: Effects | None = None,
-        answers: Mapping[str, Outcomes] | None = None,
+        answers: Mapping[str, Effects | Outcomes] | None = None,
     ) -> None:
         """Write the result as one HTML file that works offline. It holds no rows of the data.
 
@@ -229,8 +229,8 @@ class Posterior(CausalQuestions, Reported, Exportable):
             title: The heading.
             check: The result of `check(data)`. Without it the report has only the quick checks.
             effects: The effects to list. By default all whose path is at all likely.
-            answers: Results of `do`, `query` or `dose_response`, each under its heading. They come
-                before the graph.
+            answers: Results of `do`, `query`, `dose_response` or `effects`, each under its heading.
+                They come before the graph, and show the values that were asked about.
 
         Examples:
             >>> data = jaxdag.simulate_gaussian(jaxdag.random_dag(5), 200).data
@@ -246,12 +246,14 @@ class Posterior(CausalQuestions, Reported, Exportable):
                 )
         answers = {} if answers is None else answers
         if not isinstance(answers, Mapping) or not all(
-            isinstance(answer, Outcomes) and not answer._is_of_rows for answer in answers.values()
+            isinstance(answer, Effects | Outcomes) for answer in answers.values()
         ):
             raise InputError(
-                "answers takes a dict from headings to results of do, query or dose_response. "
-                "Counterfactuals would show rows of the data."
+                "answers takes a dict from headings to results of do, query, dose_response or "
+                "effects. For the prediction of one case, give query(outcome, given=...)."
             )
+        if any("row" in answer._rows()[0] for answer in answers.values()):
+            raise InputError("answers has counterfactuals, which would show rows. Leave those out.")
         posterior_page(self, title, check, effects, answers).write(target)
 
     def save(self, path: PathLike) -> None:

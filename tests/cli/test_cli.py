@@ -203,7 +203,7 @@ def test_effects_are_those_of_the_saved_posterior(table, capsys):
         pd.testing.assert_frame_equal(
             pd.read_csv("r/effects.csv"), expected.table(0.5), check_dtype=False, atol=1e-7
         )
-    assert "With a=-2, less with a=0." in capsys.readouterr().out
+    assert "With a=-2, minus the same with a=0." in capsys.readouterr().out
     assert sorted(os.listdir("r")) == ["effects.csv", "effects.png", "effects.svg"]
     assert main(["effects", "p", "--cause", "a", "--do", "b", "1"]) == 2
 

@@ -116,3 +116,14 @@ def test_the_summary_and_the_exports_say_what_each_direction_rests_on():
     pair = pd.DataFrame({"a": A, "y": A + NOISE})
     assert set(grounds(jaxdag.fit(pair)).values()) == {"prior"}
     assert grounds(jaxdag.fit(pair, tiers=[["a"], ["y"]])) == {("a", "y"): "known"}
+
+
+def test_a_mild_curve_in_log_odds_is_found_in_a_long_table():
+    rng = np.random.default_rng(0)
+    (hours, age), noise = rng.normal(size=(2, 20_000)), rng.logistic(size=20_000)
+    data = pd.DataFrame({"hours": hours, "age": age, "rich": np.tanh(hours) + age > noise + 1})
+    check = jaxdag.fit(data, tiers=[["hours", "age"], ["rich"]]).check(data)
+    assert check.table()[["kind", "variables"]].values.tolist() == [
+        ["curved odds", ("rich", "hours")]
+    ]
+    assert "Give hours as categorical" in repr(check)

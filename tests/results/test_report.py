@@ -202,6 +202,11 @@ def test_answers_come_before_the_graph_and_stay_whole(opened, post, data, tmp_pa
     assert tab.locator("#found + #answer-1 h2").text_content() == "<b>How wet?</b>"
     shown = [list(map(float, column(tab, "answer-1", place))) for place in (1, 3, 4, 5)]
     np.testing.assert_allclose(shown, curve.table()[["dose", "mean", "lower", "upper"]].T, 1e-3)
+    heights = [xy.split(",")[1] for xy in tab.get_attribute("polyline", "points").split()]
+    assert np.corrcoef(np.float64(heights), curve.mean()[:, 0])[0, 1] < -0.999
+    assert ">adjusted<" in text_of(
+        post, tmp_path, answers={"adjusted": post.effects(adjusted=True)}
+    )
     foreign = jaxdag.fit(data.add_suffix("2")).do({"alone2": 1}, "wet2")
     for wrong in curve, {"rows": post.counterfactual(data[:2], do={"alone": 0})}, {"x": foreign}:
         with pytest.raises(jaxdag.InputError, match="answers"):

@@ -12,6 +12,10 @@ FEWEST_ROWS = 20
 LEAST_SIZE = 0.015
 """In nats a row. With many rows every model is rejected, so a smaller misfit goes unreported."""
 
+_ODDS_SHARE = 1 / 30
+"""Curved log odds count from this share of that size. A discrete variable's residuals are mostly
+noise, so a curve that halves a risk difference explains next to nothing of them."""
+
 
 class Picture(NamedTuple):
     """What a figure shows of a finding.
@@ -46,11 +50,12 @@ class Finding(NamedTuple):
 def notable(tests: Iterable[Finding], level: float, least: float = LEAST_SIZE) -> list[Finding]:
     """Those that are large, and significant at that level in all. The largest come first.
 
-    A variable is reported once for each kind of misfit.
+    A variable, or a pair, is reported once for each kind of misfit.
     """
     tests, found = list(tests), dict[tuple[str, ...], Finding]()
     for test in sorted(tests, key=lambda test: -test.size):
-        if test.size >= least and test.p_value * len(tests) < level:
-            paired = test.kind in ("dependence", "knowledge")
+        large = test.size >= least * (_ODDS_SHARE if test.kind == "curved odds" else 1)
+        if large and test.p_value * len(tests) < level:
+            paired = test.kind in ("dependence", "knowledge", "curved odds")
             found.setdefault((test.kind, *test.variables[: 1 + paired]), test)
     return list(found.values())

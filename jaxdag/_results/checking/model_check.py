@@ -60,7 +60,7 @@ class ModelCheck(Reported):
         items = []
         for first, *others in self._by_kind():
             more = listed((_in_brief(finding) for finding in others), _NAMED)
-            items.append(f"{first.problem}{f' Likewise: {more}.' * bool(others)} {first.cure}")
+            items.append(f"{first.problem}{f' Likewise for {more}.' * bool(others)} {first.cure}")
         return items
 
     def _report(self) -> Report:

@@ -21,7 +21,7 @@ from jaxdag._results.checking.residuals import (
 )
 
 ADDITIVE = 'Fit with score="additive".'
-ROBUST = "Fit with robust=True, so that fewer edges and directions look sure."
+ROBUST = "No score can mend this, but with robust=True fewer edges and directions look sure."
 
 _GROSS_SIZE, _GROSS_LEVEL, _GROSS_VARIABLES = 0.08, 1e-3, 200
 
@@ -89,12 +89,13 @@ def _curvature(conjugate: Conjugate, family: FittedFamily) -> Iterator[Finding]:
         name, other = names = encoding.names[family.node], encoding.names[parent]
         curves = not encoding.discrete.sizes[[family.node, parent]].any()
         cure = ADDITIVE if curves else f"Give {other} as categorical, cut into a few ranges."
-        column = family.values[:, parent]
+        column, discrete = family.values[:, parent], encoding.discrete.sizes[family.node]
+        subject = f"The log odds of {name} follow" if discrete else f"{name} follows"
         yield Finding(
-            "curvature",
+            "curved odds" if discrete else "curvature",
             names,
             *added_terms_test(family.residuals, known, rank_polynomials(column, 4)),
-            f"{name} follows {other} along a curve that the model lacks.",
+            f"{subject} {other} along a curve that the model lacks.",
             ROBUST if curves and conjugate.additive else cure,
             _trend(name, family, column, other),
         )

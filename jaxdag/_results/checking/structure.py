@@ -53,7 +53,7 @@ def dependence_tests(
             problem += " in a way that the graphs do not explain."
             curves = residuals.conjugate.normal and not residuals.conjugate.additive
             cure = 'Try score="additive". ' if curves else ""
-            cure += "Lift any max_parents, or look for a hidden cause with fit_ancestral."
+            cure += "Look for a hidden cause with fit_ancestral, or lift max_parents if it is set."
         test = (
             (statistic - freedoms[u, v]) / (2 * rows[u, v]),
             special.chdtrc(freedoms[u, v], statistic),

@@ -174,7 +174,7 @@ class Parameters:
         settings += [] if versus is None else [self._held(versus, "versus")]
         columns = self._outcomes(outcomes, settings[0])
         caption, signs = f"With {_in_words(values)}", np.array([1, -1][: len(settings)])
-        caption += "." if versus is None else f", less with {_in_words(versus)}."
+        caption += "." if versus is None else f", minus the same with {_in_words(versus)}."
         return self._as_outcomes(self._networks.means(columns, settings, signs), columns, caption)
 
     def query(
@@ -351,7 +351,7 @@ def check_lengths(setting: Mapping[int, Sized], rows: int) -> None:
 
 
 def _in_words(setting: Setting) -> str:
-    return listed(f"{name}={value}" for name, value in setting.items()) or "nothing set"
+    return ", ".join(f"{name}={value}" for name, value in setting.items()) or "nothing set"
 
 
 def _in_blocks(

@@ -233,7 +233,6 @@ class Outcomes(Estimates):
     ) -> None:
         super().__init__(_blocks, _reliability, _caption)
         self.outcomes, self._index, self._row_label = _labels, _index, _row_label
-        self._is_of_rows = _index is not None and _row_label == "row"
 
     def _rows(self) -> tuple[pd.DataFrame, RowIndices]:
         places = tuple(np.indices(self._mean.shape).reshape(self._mean.ndim, -1))

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxdag._graphs.mixed import ARROW
 from jaxdag._results.checking.model_check import ModelCheck
@@ -13,6 +14,7 @@ from jaxdag._results.export.diagram import GROUNDS, Diagram
 from jaxdag._results.report.page import (
     MOST_ROWS,
     Caveat,
+    Curve,
     Listing,
     ListingRow,
     Page,
@@ -34,6 +36,8 @@ _EFFECT_DRAWS, _EFFECT_CELLS = (100, 1000), 2**19
 
 _LEAST_PATH = 0.1
 """An effect is listed if its path has at least this probability."""
+
+_UNFINISHED = "The computation has NOT converged, so what follows are leads, and not findings."
 
 _LEGEND = [
     ("directed", "the direction is settled"),
@@ -59,16 +63,16 @@ def posterior_page(
     title: str,
     check: ModelCheck | None,
     effects: Effects | None,
-    answers: Mapping[str, Outcomes],
+    answers: Mapping[str, Effects | Outcomes],
 ) -> Page:
     """The arguments are those of `Posterior.report`."""
     diagram, model = post._diagram(_LEAST_SHOWN), post._model
-    gaps = model.gaps or "No gaps were summed out. Any row with a missing value was left out."
+    gaps = model.gaps or "The rows that were used have no gaps."
     convergence = "These figures speak of the computation alone, and not of the model."
     return Page(
         title=title,
         subject=f"{model.description}.",
-        found=_found(diagram),
+        found=[*[_UNFINISHED] * (not post.diagnostics.converged), *_found(diagram)],
         caveats=list(_caveats(post, diagram, check)),
         diagram=diagram,
         measure="probability",
@@ -153,8 +157,9 @@ def _model_fit(post: "Posterior", check: ModelCheck | None) -> Caveat:
             f"The checks find {counted_noun(len(kinds), 'kind')} of misfit. This is the largest: "
             f"{kinds[0][0].problem} {consequence}"
         )
-        heading = "The model does not fit in every way"
-        return Caveat("bad" if post._model.misfit else "note", heading, text)
+        if post._model.misfit:
+            return Caveat("bad", "The model fits poorly", text)
+        return Caveat("note", "The model does not fit in every way", text)
     if post._model.misfit:
         return Caveat("bad", "The model fits poorly", f"{post._model.misfit} {consequence}")
     if check:
@@ -210,21 +215,30 @@ def _effects(post: "Posterior", chosen: Effects | None) -> Section:
     )
     limits = f"Listed are the effects whose path has a probability of {_LEAST_PATH} or more"
     limits += f", up to {MOST_ROWS:,}" * (len(table) > MOST_ROWS) + f", from {count:,} draws."
-    columns = "cause", "outcome", "effect", "lower", "upper", "probability of a path"
-    paragraphs = [text, " ".join([*[limits] * (not chosen), *effects._caption])]
+    columns = "cause", "outcome", "effect", "lower", "upper", "probability that it is not 0"
+    paragraphs = [text, " ".join([*[limits] * (not chosen), *effects._notes()])]
     return Section("effects", "Effects", paragraphs, Listing(columns, rows, "{:.3g}"))
 
 
-def _answer(post: "Posterior", place: int, question: str, answer: Outcomes) -> Section:
+def _answer(post: "Posterior", place: int, question: str, answer: Effects | Outcomes) -> Section:
     _nodes(post, answer.outcomes, "answers")
-    table = answer.table().drop(columns=["std", "probability_nonzero", "probability_positive"])
-    rows = [ListingRow([], cells) for cells in table[:MOST_ROWS].to_numpy(object).tolist()]
-    text = (
-        "For a level, as in y=b, the outcome is its probability. The 90% interval, from lower to "
-        "upper, covers the doubt about the graph too."
+    table = answer.table()[:MOST_ROWS].drop(columns=["std", "probability_positive"])
+    nonzero, text = table.pop("probability_nonzero"), "From lower to upper is the 90% interval."
+    if (nonzero < 1).any():
+        table["probability that it is not 0"] = nonzero
+    if not set(answer.outcomes) <= set(post.names):
+        text += " An outcome such as y=b is the probability that y is b."
+    curves = []
+    if "dose" in table and pd.api.types.is_numeric_dtype(table["dose"]):
+        by_outcome = list(table.sort_values("dose").groupby("outcome", sort=False))[:_NAMED]
+        fields = ["dose", "mean", "lower", "upper"]
+        curves = [Curve(str(name), *part[fields].to_numpy(float).T) for name, part in by_outcome]
+    rows = [ListingRow([], cells) for cells in table.to_numpy(object).tolist()]
+    listing, notes = (
+        Listing(list(table.columns), rows, "{:.4g}"),
+        " ".join([*answer._notes(), text]),
     )
-    listing = Listing(list(table.columns), rows, "{:.4g}")
-    return Section(f"answer-{place}", str(question), [" ".join([*answer._notes(), text])], listing)
+    return Section(f"answer-{place}", str(question), [notes], listing, curves=curves)
 
 
 def _nodes(post: "Posterior", labels: Collection[str], argument: str) -> dict[str, int]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxdag._results.export.diagram import MARK_NAMES, Diagram
 from jaxdag._results.report.provenance import Provenance
@@ -48,9 +49,26 @@ class Listing(NamedTuple):
     number: str = "{:.2f}"
 
 
+class Curve(NamedTuple):
+    """An outcome's mean at some rising doses, and its band."""
+
+    outcome: str
+    doses: Float[np.ndarray, " doses"]
+    mean: Float[np.ndarray, " doses"]
+    lower: Float[np.ndarray, " doses"]
+    upper: Float[np.ndarray, " doses"]
+
+    def points(self, *lines: Float[np.ndarray, " doses"]) -> str:
+        """A line, or out along one and back along another, within a square of side 100."""
+        across = np.interp(self.doses, self.doses[[0, -1]], [0, 100])
+        down = (np.interp(line, [self.lower.min(), self.upper.max()], [100, 0]) for line in lines)
+        turns = (np.c_[across, y][::step] for y, step in zip(down, (1, -1), strict=False))
+        return " ".join(f"{x:.2f},{y:.2f}" for x, y in np.vstack(list(turns)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """Paragraphs, a table, a list, and text that keeps its layout. Any can be absent."""
+    """Paragraphs, curves, a table, a list, and text that keeps its layout. Any can be absent."""
 
     name: str
     title: str
@@ -58,6 +76,7 @@ class Section:
     table: Listing | None = None
     items: Sequence[str] = ()
     verbatim: str = ""
+    curves: Sequence[Curve] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
