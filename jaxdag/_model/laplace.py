@@ -220,33 +220,44 @@ def fit_regressions(
     prior = np.zeros((fits, *[first + slopes.shape[1]] * 2))
     means = np.zeros(prior.shape[:2])
     prior[:, first:, first:], means[:, :first] = slopes, likelihood.intercepts
-    return _climb(likelihood, means, prior, np.linalg.slogdet(slopes)[1] / 2)
+    return _climb(likelihood, means, means, prior, np.linalg.slogdet(slopes)[1] / 2)
 
 
-def update_regressions(likelihood: LogisticLikelihood, earlier: Laplace) -> Laplace:
-    """Add a few `further` rows to some fits, whose Gaussians serve as the priors."""
-    constants = earlier.log_evidence + np.linalg.slogdet(earlier.precisions)[1] / 2
-    return _climb(likelihood, earlier.modes, earlier.precisions, constants)
+class PartialFits(NamedTuple):
+    """Gaussian posteriors from most of the rows, and the modes that all of those had."""
+
+    posteriors: Laplace
+    starts: Points
 
 
-def downdate_regressions(likelihood: LogisticLikelihood, fitted: Laplace) -> Laplace:
-    """The reverse of `update_regressions`: take a few rows out of some fits, at their modes."""
+def downdate_regressions(likelihood: LogisticLikelihood, fitted: Laplace) -> PartialFits:
+    """Take a few `further` rows out of some fits, by their expansion about the modes."""
     value, gradient, hessian = likelihood.expand(fitted.modes, ...)
     rest = fitted.precisions - hessian
     steps = np.linalg.solve(rest, gradient[..., None])[..., 0]
     volumes = np.linalg.slogdet(fitted.precisions)[1] - np.linalg.slogdet(rest)[1]
     gains = (np.vecdot(steps, gradient) + volumes) / 2 - value
-    return Laplace(fitted.log_evidence + gains, fitted.modes - steps, rest)
+    return PartialFits(
+        Laplace(fitted.log_evidence + gains, fitted.modes - steps, rest), fitted.modes
+    )
+
+
+def update_regressions(likelihood: LogisticLikelihood, earlier: PartialFits) -> Laplace:
+    """Add other such rows. It begins at the old modes, since the Gaussians' own can cross cuts."""
+    log_evidence, means, prior = earlier.posteriors
+    constants = log_evidence + np.linalg.slogdet(prior)[1] / 2
+    return _climb(likelihood, earlier.starts, means, prior, constants)
 
 
 def _climb(
     likelihood: LogisticLikelihood,
+    starts: Points,
     means: Points,
     prior: Matrices,
     constants: Float[np.ndarray, " fits"],
 ) -> Laplace:
-    """Newton's method, from the prior's means. A step that lowers the posterior is halved."""
-    fits, points, steps = len(means), means.copy(), np.zeros(means.shape)
+    """Newton's method. The log posterior is concave, and a step that lowers it is halved."""
+    fits, points, steps = len(means), starts.copy(), np.zeros(means.shape)
     values, gains, hessians = np.full(fits, -np.inf), np.full(fits, np.inf), np.empty_like(prior)
     active = np.arange(fits)
     for _ in range(_MOST_STEPS):

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
@@ -33,6 +34,7 @@ from jaxdag._model.laplace import (
     Laplace,
     LogisticLikelihood,
     MultinomialLogit,
+    PartialFits,
     contrast_precision,
     downdate_regressions,
     fit_regressions,
@@ -57,6 +59,7 @@ _CELL_COST, _CELLS_OVERHEAD = 3, 300
 """A fit to the cells of a table takes as long as one to so many rows a cell, and so many more."""
 
 _MOST_SHARED_FITS = 1024
+"""So many fits of the rows that all copies share are remembered."""
 
 _MOST_IN_FLOAT32 = 50_000
 """Up to this many rows, single precision halves the time and costs a score less than 0.01."""
@@ -91,7 +94,7 @@ class LogisticModel:
     ess: float
     rows: float
     reference: Parts = ()
-    _shared: dict[bytes, Laplace] = dataclasses.field(default_factory=dict, init=False)
+    _shared: dict[bytes, PartialFits] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -216,7 +219,7 @@ class LogisticModel:
         rows = codes_of(parts, copies, nodes), weights_of(parts, nodes), totals
         return self._kind(nodes[0])(*rows, design_of(parts, copies, terms), self.dtype, further)
 
-    def _shared_fits(self, families: FamilyBatch, terms: Sets, totals: Totals) -> Laplace:
+    def _shared_fits(self, families: FamilyBatch, terms: Sets, totals: Totals) -> PartialFits:
         """The regressions of the shared rows alone. The latest are remembered."""
         if len(self._shared) > _MOST_SHARED_FITS:
             self._shared.clear()
@@ -228,7 +231,7 @@ class LogisticModel:
                 others = self._of_rows(self.reference[1:], *one, totals[[place]], further=True)
                 fit = self._shared[key] = downdate_regressions(others, whole)
             fits.append(fit)
-        return Laplace(*map(np.concatenate, zip(*fits, strict=True)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *fits)
 
 
 class LogisticFamilies:

@@ -180,15 +180,22 @@ def test_a_level_that_the_fit_never_saw_is_a_gap_in_a_prediction(mixed):
         mixed.counterfactual(rows.replace("new", None), {"age": 0})
 
 
-def test_a_long_table_scores_its_copies_from_their_incomplete_rows():
-    rng, data = np.random.default_rng(0), clinic(5000, seed=0)
-    gaps = (rng.random(data.shape) < 0.1) & (data.iloc[:, [0]].rank(pct=True) > 0.8).to_numpy()
+@pytest.mark.parametrize(("score", "by"), [("glm", "age"), ("glm", "grade"), ("additive", "age")])
+def test_a_long_table_scores_its_copies_from_their_incomplete_rows(score, by):
+    """Where the gaps go by grade, the complete rows all but lack one of its inner levels."""
+    rng, data = np.random.default_rng(0), clinic(6000, seed=0)
+    gaps = (rng.random(data.shape) < 0.1) & (data[["age"]] > 0.8).to_numpy()
+    if by == "grade":
+        data.loc[(data["grade"] == 1) & (data.index > 1000), "grade"] = 2
+        gaps[:, 4] = (data["grade"] == 1) & (data.index > 50)
     dataset, n = as_dataset(data.mask(gaps), keep_gaps=True), data.shape[1]
-    tables = CompletedTables(as_score("glm", dataset)._family_models(dataset), dataset.gaps, 8)
+    tables = CompletedTables(as_score(score, dataset)._family_models(dataset), dataset.gaps, 8)
     tables.redraw(np.tile(np.tri(n, k=-1, dtype=bool), (8, 1, 1)), rng, relink=True)
     nodes = np.arange(8 * n) % n
     parents = listed_members((rng.random((8 * n, n)) < 0.7) & (nodes[:, None] != range(n)))
     families = FamilyBatch(np.arange(8 * n) // n, nodes, parents)
     expected = tables.log_scores(families)
     tables.expect(tables.fills()[:4])
-    assert 0 < abs(tables.log_scores(families) - expected).max() < 0.05
+    errors = abs(tables.log_scores(families) - expected)
+    assert 0 < errors.mean() < 0.02
+    assert errors.max() < 0.1
