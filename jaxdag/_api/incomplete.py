@@ -36,7 +36,7 @@ class IncompleteRun(CompositeRun):
         """Run it, from its start or from the checkpoint's state."""
         self._completion = completion = Completion(self.problem)
         state, tolerance = self.checkpoint.state or self._first_state(), self.settings["tolerance"]
-        completion.chains.tables.expect(state["pooled"])
+        completion.chains.tables.set_reference(state["pooled"])
         completion.chains.restore(state["start"])
         scorer, theirs = completion.for_donors(state["pooled"])
         pools, driver = exact_donors(scorer, self.key, tolerance), None

@@ -225,6 +225,8 @@ class Diagnostics:
                 )
             )
         if self.outside.max() > OUTSIDE_TOLERANCES * self.tolerance:
+            # The estimate varies between runs, so the advice leaves half as much again.
+            percent = math.ceil(1.5 * 100 * self.outside.max() / OUTSIDE_TOLERANCES)
             found.append(
                 CandidateWarning(
                     f"The edge {self._worst(self.outside)} is not among the candidate parents, so "
@@ -232,7 +234,7 @@ class Diagnostics:
                     "diagnostics.outside. Raise max_seconds if time ran out. Otherwise the "
                     "variable has more plausible parents than can be held: rule out some with "
                     "forbidden, tiers or max_parents, or accept a larger tolerance, such as "
-                    f"{math.ceil(150 * self.outside.max() / OUTSIDE_TOLERANCES) / 100:g}."
+                    f"{percent / 100:g}."
                 )
             )
         return found

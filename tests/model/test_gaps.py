@@ -195,7 +195,7 @@ def test_a_long_table_scores_its_copies_from_their_incomplete_rows(score, by):
     parents = listed_members((rng.random((8 * n, n)) < 0.7) & (nodes[:, None] != range(n)))
     families = FamilyBatch(np.arange(8 * n) // n, nodes, parents)
     expected = tables.log_scores(families)
-    tables.expect(tables.fills()[:4])
+    tables.set_reference(tables.fills()[:4])
     errors = abs(tables.log_scores(families) - expected)
     assert 0 < errors.mean() < 0.02
     assert errors.max() < 0.1

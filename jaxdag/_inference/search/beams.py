@@ -85,9 +85,7 @@ def present_families(
     scorer: BulkScorer, dag: Bool[Any, "n n"]
 ) -> tuple[Float[Any, " n"], Bool[Any, "n n"]]:
     """Each node's log weight, and a row of the further parents that would give it no cycle."""
-    parents, optional = (
-        families_of(scorer.control.xp.asarray(dag)),
-        scorer.possible & ~scorer.required,
-    )
+    parents = families_of(scorer.control.xp.asarray(dag))
+    optional = scorer.possible & ~scorer.required
     weights = scorer.extensions(scorer.control.xp.arange(scorer.n, dtype=np.int32), parents)
     return weights.diagonal(), optional.T & ~ancestries(parents[None])[0]

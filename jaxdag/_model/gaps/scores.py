@@ -97,7 +97,7 @@ class CompletedTables:
         self._parts[1].write(self._gaps, self._encoded(fills))
         self._refresh()
 
-    def expect(self, fills: Fills) -> None:
+    def set_reference(self, fills: Fills) -> None:
         """Name some typical completions. Those make a long table's logistic regressions quick."""
         shared, own = self._parts
         if self._logistic and shared.rows >= max(_LEAST_SHARED, _SHARED_RATIO * own.rows):

@@ -67,7 +67,7 @@ def posterior_page(
 ) -> Page:
     """The arguments are those of `Posterior.report`."""
     diagram, model = post._diagram(_LEAST_SHOWN), post._model
-    gaps = model.gaps or "The rows that were used have no gaps."
+    gaps = model.gaps or "No gaps were summed out. If any rows had gaps, they were left out."
     convergence = "These figures speak of the computation alone, and not of the model."
     return Page(
         title=title,
@@ -234,10 +234,8 @@ def _answer(post: "Posterior", place: int, question: str, answer: Effects | Outc
         fields = ["dose", "mean", "lower", "upper"]
         curves = [Curve(str(name), *part[fields].to_numpy(float).T) for name, part in by_outcome]
     rows = [ListingRow([], cells) for cells in table.to_numpy(object).tolist()]
-    listing, notes = (
-        Listing(list(table.columns), rows, "{:.4g}"),
-        " ".join([*answer._notes(), text]),
-    )
+    listing = Listing(list(table.columns), rows, "{:.4g}")
+    notes = " ".join([*answer._notes(), text])
     return Section(f"answer-{place}", str(question), [notes], listing, curves=curves)
 
 
