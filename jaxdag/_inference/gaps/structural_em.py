@@ -40,6 +40,9 @@ _COPIES = 16
 """So many completed tables are pooled. Only linear regressions cost the same for any number of
 rows, so other scores pool no more than double them."""
 
+_LONG_TABLE, _LONG_TABLE_COPIES = 4000, 4
+"""Beyond so many rows scoring takes most of the time, and those scores pool at most so many."""
+
 
 def structural_em(
     chains: GapChains,
@@ -79,8 +82,9 @@ def structural_em(
 def _pooled(chains: GapChains, rng: np.random.Generator) -> Fills:
     """Each row comes from a chain of its own, so that no one DAG leaves its mark on a table."""
     tables = chains.tables
-    incomplete = tables.gap_rows.max() + 1
-    count = _COPIES if tables.is_linear else min(len(tables.data.weights) // incomplete, _COPIES)
+    rows, incomplete = len(tables.data.weights), tables.gap_rows.max() + 1
+    most = _LONG_TABLE_COPIES if rows > _LONG_TABLE else _COPIES
+    count = _COPIES if tables.is_linear else min(rows // incomplete, most)
     sources = rng.integers(tables.count, size=incomplete)[tables.gap_rows]
     return np.take_along_axis(
         tables.fills(), (sources + np.arange(count)[:, None]) % tables.count, 0
