@@ -17,14 +17,23 @@ _LIMITS: list[Any] = []
 def one_blas_thread() -> Iterator[None]:
     """Within the block, no call to BLAS starts threads."""
     with _LOCK:
-        _LIMITS.append(_LIMITS[0] if _LIMITS else _libraries().limit(limits=1))
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _limit())
     try:
         yield
     finally:
         with _LOCK:
             limit = _LIMITS.pop()
             if not _LIMITS:
-                limit.restore_original_limits()
+                with limit:  # Leaving it restores the earlier setting.
+                    pass
+
+
+def _limit() -> Any:
+    """Once a thread has set a limit, threadpoolctl 3.8 ignores all others until that one has left
+    a `with` block. So a second limit is entered and left, which keeps the first."""
+    limit = _libraries().limit(limits=1)
+    with _libraries().limit(limits=1):
+        return limit
 
 
 @functools.cache

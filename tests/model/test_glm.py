@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -255,15 +256,19 @@ def test_compiled_code_gets_the_same_scores_by_calling_back():
         np.testing.assert_allclose(found[: scorer.n], scorer.toggles(node, base), rtol=1e-12)
 
 
-def test_blas_gets_its_threads_back():
+def test_any_thread_can_limit_blas_and_the_last_to_leave_restores_it():
     before = threadpoolctl.threadpool_info()
-    first, second = one_blas_thread(), one_blas_thread()
-    for step in first.__enter__, second.__enter__, lambda: first.__exit__(None, None, None):
-        step()
-        found = threadpoolctl.threadpool_info()
-        assert {blas["num_threads"] for blas in found if blas["user_api"] == "blas"} == {1}
-    second.__exit__(None, None, None)
-    assert threadpoolctl.threadpool_info() == before
+    with ThreadPoolExecutor(1) as worker:
+        threads = [lambda step, *given: step(*given), lambda *call: worker.submit(*call).result()]
+        for early, late in itertools.product(threads, repeat=2):
+            first, second = one_blas_thread(), one_blas_thread()
+            steps = [(early, first.__enter__), (late, second.__enter__)]
+            for thread, *call in [*steps, (early, first.__exit__, None, None, None)]:
+                thread(*call)
+                found = threadpoolctl.threadpool_info()
+                assert {blas["num_threads"] for blas in found if blas["user_api"] == "blas"} == {1}
+            late(second.__exit__, None, None, None)
+            assert threadpoolctl.threadpool_info() == before
 
 
 @pytest.mark.parametrize("child", ["treated", "grade", "ward"])
