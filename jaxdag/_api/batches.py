@@ -37,7 +37,7 @@ from jaxdag._support.forms import map_jobs
 from jaxdag._support.keys import THREEFRY, as_key, words_of
 from jaxdag._support.runtime import Filtered, is_accelerator, memory, running_on
 
-_CPU_BATCH, _CPU_TURNS = 4, 4
+_CPU_BATCH, _CPU_TURNS = 2, 8
 """A core runs a batch's problems in turn. Several small batches keep all cores busy."""
 
 _MOST_BATCH = 256

@@ -24,8 +24,8 @@ RelationOf = Callable[[ParentLists], Relation]
 Places = Int[np.ndarray, " some"]
 """Positions in an array."""
 
-_BATCH_CELLS = 2**20
-"""Relations are computed for as many DAGs at once as fill this many matrix cells."""
+_BATCH_CELLS, _MOST_IN_BATCH = 2**20, 512
+"""Relations are computed for as many DAGs at once as fill so many matrix cells, up to a limit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,16 +157,19 @@ class Draws:
     def frequencies(
         self, relation: Callable[..., Relation], **settings: np.ndarray
     ) -> Float[np.ndarray, "n n"]:
-        """The share of draws in which each entry of a relation holds. Memory is one batch's."""
-        n = self.choices.shape[1]
-        total = np.zeros((n, n))
-        batches, bound = list(self._batches()), Partial(relation, **settings)
+        """The share of draws in which each entry of a relation holds. Memory is one batch's.
+
+        Batches are padded to one size with empty DAGs, so the relation must hold nowhere in those.
+        """
+        n, bound = self.choices.shape[1], Partial(relation, **settings)
+
+        def count(batch: Draws) -> Int[np.ndarray, "n n"]:
+            more = [(0, self._batch_size - len(batch)), (0, 0), (0, 0)]
+            return on_device(_count, bound, np.pad(batch.parent_lists(), more, constant_values=-1))
+
+        total, batches = np.zeros((n, n)), list(self._batches())
         for start in range(0, len(batches), 16):
-            counts = parallel_map(
-                lambda batch: on_device(_count, bound, batch.parent_lists()),
-                batches[start : start + 16],
-            )
-            total += np.sum(counts, axis=0)
+            total += np.sum(parallel_map(count, batches[start : start + 16]), axis=0)
         return total / len(self)
 
     def matrices(self, relation: RelationOf) -> Bool[np.ndarray, "draws n n"]:
@@ -175,8 +178,12 @@ class Draws:
             [on_device(_map, Partial(relation), batch.parent_lists()) for batch in self._batches()]
         )
 
+    @property
+    def _batch_size(self) -> int:
+        return int(np.clip(_BATCH_CELLS // self.choices.shape[1] ** 2, 1, _MOST_IN_BATCH))
+
     def _batches(self) -> Iterator["Draws"]:
-        size = max(1, _BATCH_CELLS // self.choices.shape[1] ** 2)
+        size = self._batch_size
         return (self[start : start + size] for start in range(0, max(len(self), 1), size))
 
 
