@@ -48,7 +48,7 @@ def test_categories_and_knowledge():
 
 
 def test_it_resumes_and_holds_only_a_chunk_at_a_time(table, tmp_path, monkeypatch):
-    monkeypatch.setattr(_batches, "_CPU_TURNS", 1)
+    monkeypatch.setattr(_batches, "_CPU_TURNS", 2)
     monkeypatch.setattr("jaxdag._support.devices.threads", lambda _: 1)
     made, waiting = [], []
 
