@@ -378,11 +378,6 @@ def toggled_sets(
     return np.column_stack([np.where(same, -1, base), added])
 
 
-def subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
-    """Every subset of some nodes, by bitmask, with -1 for those left out."""
-    return selected(np.array(nodes, np.int32), np.arange(2 ** len(nodes)))
-
-
 def _lattices(model: FamilyWeights, *jobs: Int[Array, "jobs ..."]) -> Float[Array, "jobs sets"]:
     return _map_live(model.lattice, jobs, 2 ** jobs[2].shape[1])
 

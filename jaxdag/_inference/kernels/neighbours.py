@@ -61,8 +61,9 @@ def propose(
     proposed = parents ^ jnp.where(is_node(head, n), bit, 0) | jnp.where(
         is_node(tail, n) & turned, back, 0
     )
-    log_ratio = _log_total(allowed) - log_count(space, proposed, kinds) if exact else 0
-    return proposed, jnp.where(turned & (back == 0), -jnp.inf, log_ratio).astype(jnp.float32)
+    if not exact:
+        return proposed, jnp.zeros(row.shape, jnp.float32)
+    return proposed, _log_total(allowed) - log_count(space, proposed, kinds)
 
 
 def _log_total(allowed: Operators) -> LogRatio:

@@ -1,19 +1,20 @@
 """The ways of Viinikka et al. (2020) to choose k candidate parents for each node."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxdag._data.dataset import Dataset
+from jaxdag._graphs.dag import selected
 from jaxdag._graphs.matrices import Graph, parent_tuples
 from jaxdag._inference.exact.families import FullTables, sums_within
 from jaxdag._inference.search.constraints import iamb, stable_pc
 from jaxdag._inference.search.ges import greedy_equivalence_search
 from jaxdag._inference.search.independence import as_test, critical_value
 from jaxdag._model.weights import build_weights
-from jaxdag._spaces.scorer import Scorer, subsets
+from jaxdag._spaces.scorer import Scorer
 from jaxdag._support.runtime import float64
 
 _RESAMPLES = 20
@@ -36,11 +37,11 @@ def greedy(scorer: Scorer, k: int) -> Graph:
     chosen = scorer.required.copy()
     for node, flags in enumerate(chosen.T):
         members, goodness = np.flatnonzero(flags).tolist(), np.full(len(flags), -np.inf)
-        bases = subsets(members)[-1:]
+        bases = _subsets(members)[-1:]
         while len(members) < min(k, int(scorer.possible[:, node].sum())):
             goodness = np.maximum(goodness, scorer.extend(node, bases).max(axis=0))
             members.append(_best(scorer, node, members, goodness))
-            bases = subsets(members)[2 ** (len(members) - 1) :]  # Those with the new member.
+            bases = _subsets(members)[2 ** (len(members) - 1) :]  # Those with the new member.
         flags[members] = True
     return chosen
 
@@ -54,7 +55,7 @@ def back_and_forth(scorer: Scorer, k: int, rng: np.random.Generator) -> Graph:
         members = rng.permutation(optional)[: k - len(needed)].tolist()
         while 0 < len(members) < len(optional):
             bases = np.hstack(
-                [subsets(members), np.tile(subsets(needed)[-1], (2 ** len(members), 1))]
+                [_subsets(members), np.tile(_subsets(needed)[-1], (2 ** len(members), 1))]
             )
             weights = scorer.extend(node, bases)
             held = bases[:, : len(members)] >= 0
@@ -107,3 +108,8 @@ def bootstrapped(search: str, data: Dataset, rng: np.random.Generator) -> Graph:
 def _best(scorer: Scorer, node: int, members: list[int], goodness: Float[np.ndarray, " n"]) -> int:
     others = np.setdiff1d(np.flatnonzero(scorer.possible[:, node]), members)
     return int(others[goodness[others].argmax()])
+
+
+def _subsets(nodes: Sequence[int]) -> Int[np.ndarray, "2**k k"]:
+    """Every subset of some nodes, by bitmask, with -1 for those left out."""
+    return selected(np.array(nodes, np.int32), np.arange(2 ** len(nodes)))
