@@ -17,6 +17,7 @@ from jaxdag._model.conjugate import Conjugate
 from jaxdag._model.pooled import PooledDraws
 from jaxdag._results.checking.findings import FEWEST_ROWS
 from jaxdag._results.effects.predictive import level_log_probabilities, student
+from jaxdag._support.blas import one_blas_thread
 
 ByRow = Float[np.ndarray, " rows"]
 
@@ -50,6 +51,7 @@ class QuantileResiduals:
     families: list[FittedFamily]
 
     @classmethod
+    @one_blas_thread()
     def of(
         cls, pooled: PooledDraws, values: Values, was_set: Mask, rng: np.random.Generator
     ) -> Self:
