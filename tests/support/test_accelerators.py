@@ -164,7 +164,7 @@ def test_sizes_follow_the_device_and_its_memory():
     assert groups == [16, 256, 512]
     assert chains.sized(jaxdag.Levels(), 500, large).groups == 128
     assert chains.sized(jaxdag.Levels(groups=6), 100, large).groups == 6
-    assert [batch_size(2**18, device) for device in (cpu, small, large)] == [4, 1, 145]
+    assert [batch_size(2**18, device) for device in (cpu, small, large)] == [2, 1, 145]
 
 
 @pytest.fixture

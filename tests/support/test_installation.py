@@ -105,6 +105,7 @@ def test_a_batch_halves_when_memory_runs_out(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return run(self, function, shared, items, 4)
 
+    monkeypatch.setattr(batches, "_CPU_BATCH", 4)
     monkeypatch.setattr(Workers, "map", limited)
     monkeypatch.setattr(Workers, "batch_size", lambda self, items: items)
     pd.testing.assert_frame_equal(small_study(), expected)
