@@ -9,7 +9,6 @@ Tables of different sizes share one flat array, largest first. Each then starts 
 its length, so that the low bits of a position are the mask.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -17,16 +16,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdag._support.forms import accelerated, by_platform, few_steps, materialise
+from jaxdag._support.forms import few_steps, materialise
 from jaxdag._support.runtime import finite_or_zero, take
 
 FlatTable = Float[Array, " entries"]
 Stages = Float[Array, "bits entries"]
 SubsetMasks = Int[Array, "*draws"]
 Widths = Int[Any, "*#entries"]
-
-_STRETCH = 2**13
-"""A CPU transforms so many entries at a time, and so skips the padding of an array."""
 
 
 def sum_transform(table: FlatTable, widths: Widths, bits: int) -> tuple[FlatTable, Stages]:
@@ -44,43 +40,19 @@ def sum_transform(table: FlatTable, widths: Widths, bits: int) -> tuple[FlatTabl
 def sum_transform_with_draws(
     table: FlatTable, widths: Widths, bits: int, dtype: Any
 ) -> tuple[FlatTable, Stages]:
-    """The subset sums, and in row b the probability that a draw keeps bit b when it comes to it.
+    """The subset sums, and in row b the probability that a draw keeps bit b when it comes to it."""
 
-    The tables that have a bit come first, so a CPU folds it a stretch at a time until they end.
-    """
-    widths = jnp.broadcast_to(widths, table.shape)
+    def fold(bit: Int[Array, ""], carry: tuple[FlatTable, Stages]) -> tuple[FlatTable, Stages]:
+        stage, probabilities = carry
+        folds, without = _partners(stage, widths, bit)
+        probability = jnp.where(folds & (stage > -jnp.inf), jax.nn.sigmoid(stage - without), 0)
+        probabilities = lax.dynamic_update_index_in_dim(
+            probabilities, probability.astype(dtype), bit, axis=0
+        )
+        return _fold_bit(stage, widths, bit), probabilities
 
-    def transform() -> tuple[FlatTable, Stages]:
-        def fold(bit: Int[Array, ""], carry: tuple[FlatTable, Stages]) -> tuple[FlatTable, Stages]:
-            if accelerated() or len(table) % _STRETCH:
-                return _fold_stretch(widths, bit, len(table), jnp.int32(0), carry)
-            count = (widths[::_STRETCH] > bit).sum(dtype=jnp.int32)
-            one = functools.partial(_fold_stretch, widths, bit, _STRETCH)
-            return lax.fori_loop(jnp.int32(0), count, one, carry)
-
-        start = table, jnp.zeros((bits, len(table)), dtype)
-        return lax.fori_loop(jnp.int32(0), jnp.max(widths).astype(jnp.int32), fold, start)
-
-    return by_platform(transform)
-
-
-def _fold_stretch(
-    widths: Widths,
-    bit: Int[Array, ""],
-    size: int,
-    number: Int[Array, ""],
-    carry: tuple[FlatTable, Stages],
-) -> tuple[FlatTable, Stages]:
-    """It works in place, since the entries that lack the bit do not change."""
-    (stage, probabilities), start = carry, number * size
-    own, widths = (lax.dynamic_slice_in_dim(array, start, size) for array in (stage, widths))
-    folds, without = _partners(stage, widths, bit, start)
-    kept = jnp.where(folds & (own > -jnp.inf), jax.nn.sigmoid(own - without), 0)
-    sums, kept = jnp.where(folds, _logaddexp(own, without), own), kept.astype(probabilities.dtype)
-    return (
-        lax.dynamic_update_slice(stage, sums, [start]),
-        lax.dynamic_update_slice(probabilities, kept[None], [bit, start]),
-    )
+    start = table, jnp.zeros((bits, len(table)), dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.max(widths).astype(jnp.int32), fold, start)
 
 
 def sums_containing(stages: Stages, widths: Widths) -> Stages:
@@ -118,14 +90,9 @@ def _fold_bit(stage: FlatTable, widths: Widths, bit: Int[Array, ""]) -> FlatTabl
     return jnp.where(folds, _logaddexp(stage, without), stage)
 
 
-def _partners(
-    stage: FlatTable, widths: Widths, bit: Int[Array, ""], start: Any = 0
-) -> tuple[Array, FlatTable]:
-    """Whether each entry's mask has the bit, and the entry that lacks it.
-
-    The entries are those that `widths` covers, from `start` on.
-    """
-    positions = start + jnp.arange(len(widths if widths.ndim else stage), dtype=jnp.int32)
+def _partners(stage: FlatTable, widths: Widths, bit: Int[Array, ""]) -> tuple[Array, FlatTable]:
+    """Whether each entry's mask has the bit, and the entry that lacks it."""
+    positions = jnp.arange(len(stage), dtype=jnp.int32)
     without = positions & ~(1 << bit)
     return (without != positions) & (bit < widths), take(stage, without)
 

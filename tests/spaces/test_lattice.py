@@ -37,26 +37,6 @@ def test_tables_of_different_sizes_are_transformed_at_once(seed):
     np.testing.assert_allclose(stages[3, :64], middle, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("padding", [0, 1])
-def test_a_transform_by_stretches_reaches_every_table(padding):
-    rng, sizes = np.random.default_rng(0), [15, 13, 12, 11, 11, 9, 3]
-    tables = [rng.normal(size=2**bits).astype(np.float32) for bits in sizes]
-    flat, widths = np.concatenate(tables), np.repeat(sizes, list(map(len, tables)))
-    more = (0, 2**16 + padding - len(flat))
-    given = jnp.pad(flat, more), jnp.pad(widths, more), 15, jnp.float32
-    (sums, chances), start = jax.device_get(sum_transform_with_draws(*given)), 0
-    for bits, table in zip(sizes, tables, strict=True):
-        totals, places = np.exp(table, dtype=float), start + np.arange(len(table))
-        for bit in range(bits):
-            without, with_ = totals.reshape(-1, 2, 2**bit).swapaxes(0, 1)
-            expected = np.stack([0 * with_, with_ / (with_ + without)], axis=1).ravel()
-            np.testing.assert_allclose(chances[bit, places], expected, atol=1e-5)
-            with_ += without
-        np.testing.assert_allclose(sums[places], np.log(totals), atol=1e-5)
-        assert not chances[bits:, places].any()
-        start += len(table)
-
-
 @jax.jit
 def draw(table, within, not_within, unconstrained, uniform):
     sums, chances = sum_transform_with_draws(table, jnp.full(len(table), BITS), BITS, jnp.float32)
