@@ -243,7 +243,10 @@ def downdate_regressions(likelihood: LogisticLikelihood, fitted: Laplace) -> Par
 
 
 def update_regressions(likelihood: LogisticLikelihood, earlier: PartialFits) -> Laplace:
-    """Add other such rows. It begins at the old modes, since the Gaussians' own can cross cuts."""
+    """Add a few `further` rows to some fits, whose Gaussians serve as the priors.
+
+    It begins at the `starts`, since a Gaussian's mode can have ordinal intercepts out of order.
+    """
     log_evidence, means, prior = earlier.posteriors
     constants = log_evidence + np.linalg.slogdet(prior)[1] / 2
     return _climb(likelihood, earlier.starts, means, prior, constants)

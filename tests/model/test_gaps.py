@@ -180,11 +180,20 @@ def test_a_level_that_the_fit_never_saw_is_a_gap_in_a_prediction(mixed):
         mixed.counterfactual(rows.replace("new", None), {"age": 0})
 
 
-@pytest.mark.parametrize(("score", "by"), [("glm", "age"), ("glm", "grade"), ("additive", "age")])
-def test_a_long_table_scores_its_copies_from_their_incomplete_rows(score, by):
+@pytest.mark.parametrize(
+    ("score", "by", "rows", "bound"),
+    [
+        ("glm", "rank", 5000, 0.05),
+        ("glm", "age", 6000, 0.1),
+        ("glm", "grade", 6000, 0.1),
+        ("additive", "age", 6000, 0.05),
+    ],
+)
+def test_a_long_table_scores_its_copies_from_their_incomplete_rows(score, by, rows, bound):
     """Where the gaps go by grade, the complete rows all but lack one of its inner levels."""
-    rng, data = np.random.default_rng(0), clinic(6000, seed=0)
-    gaps = (rng.random(data.shape) < 0.1) & (data[["age"]] > 0.8).to_numpy()
+    rng, data = np.random.default_rng(0), clinic(rows, seed=0)
+    driver = data.iloc[:, [0]].rank(pct=True) if by == "rank" else data[["age"]]
+    gaps = (rng.random(data.shape) < 0.1) & (driver > 0.8).to_numpy()
     if by == "grade":
         data.loc[(data["grade"] == 1) & (data.index > 1000), "grade"] = 2
         gaps[:, 4] = (data["grade"] == 1) & (data.index > 50)
@@ -198,4 +207,4 @@ def test_a_long_table_scores_its_copies_from_their_incomplete_rows(score, by):
     tables.set_reference(tables.fills()[:4])
     errors = abs(tables.log_scores(families) - expected)
     assert 0 < errors.mean() < 0.02
-    assert errors.max() < 0.1
+    assert errors.max() < bound

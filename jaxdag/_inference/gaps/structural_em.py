@@ -41,7 +41,8 @@ _COPIES = 16
 rows, so other scores pool no more than double them."""
 
 _LONG_TABLE, _LONG_TABLE_COPIES = 4000, 4
-"""Beyond so many rows scoring takes most of the time, and those scores pool at most so many."""
+"""In a table of more rows than the first number, those other scores take most of a fit's time. They
+then pool no more copies than the second."""
 
 
 def structural_em(
